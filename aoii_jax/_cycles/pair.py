@@ -5,7 +5,7 @@ generator is constant. All rows step together, each to its own next event.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -126,7 +126,9 @@ def sweep_forward(
             done, room = jax.vmap(leap)(rows), old.room
             done = _Stretch(*jax.vmap(select)(leaps, done[:3], idle), done.moments)
         else:
-            done, room = _explicit(problem, system(old), old.x, short, old.room)
+            explicit = partial(_explicit, problem, system(old), old.x, short)
+            (x, delivered, moments), room = taylor.by_blocks(system(old), explicit, short, old.room)
+            done = _Stretch(x, jnp.zeros(n), delivered, moments.swapaxes(0, 1))
             done = stepping.with_leaps(leap, leaps, done)
 
         age = jnp.where(arrives, target, old.age + short)
@@ -194,31 +196,22 @@ def _fading(old: _Sweep, left: Vector, attempts: Vector, age: Vector, faint: Vec
 
 
 def _explicit(
-    problem: Problem, system: taylor.System, x: Matrix, span: Vector, room: jax.Array
-) -> tuple[_Stretch, jax.Array]:
-    n, instant = len(x), system.drained & (problem.delay == 0)
+    problem: Problem, system: taylor.System, x: Matrix, span: Vector, rows: Any, room: jax.Array
+) -> tuple[tuple[Matrix, Matrix, jax.Array], jax.Array]:
+    """Of some rows: x, what is delivered, and the moments as (degree + 1, rows, measures)."""
+    n, system, x, span = len(x), system.only(rows), taylor.take(x, rows), span[rows]
+    instant = system.drained & (problem.delay == 0)
     mass = jnp.abs(jnp.where(instant, 0.0, x))
     size = jnp.minimum(mass.sum(1)[:, None], (mass @ problem.attempts)[:, None] / problem.attempts)
     # A rare entry can be the only way between two groups of estimates.
     size = jnp.clip(jnp.where(instant, size, mass), _RARE * size, size / n)
     curve = taylor.expand(system, x, span, lambda *_: jnp.zeros(()), 3, size, room)
-    ends, integrals = curve.basis(span)[:, 0], curve.integrals(span, problem.degree)
-    weights = jnp.where(instant, 0.0, problem.weights)
-
-    def add(total: tuple, k: jax.Array, term: Matrix) -> tuple:
-        later, spent, moments = total
-        return (
-            later + ends[k, :, None] * term,
-            spent + integrals[k, 0, :, None] * term,
-            moments + integrals[k, :, None] * (term * weights).sum(-1),
-        )
-
-    blank = jnp.zeros((problem.degree + 1, len(weights), n))
-    later, spent, moments = curve.fold(add, (0 * x, 0 * x, blank))
-    delivered = system.drained * spent * stepping.flux_scale(problem) + instant * x
-    done = _Stretch(
-        jnp.where(instant, 0.0, later), jnp.zeros(n), delivered, jnp.moveaxis(moments, -1, 0)
-    )
+    integrals = curve.integrals(span, problem.degree).swapaxes(0, 1)
+    later, *spent = curve.totals(curve.basis(span)[:, 0], *integrals)
+    weights = jnp.where(instant, 0.0, taylor.take(problem.weights, rows))
+    moments = jnp.stack([(part * weights).sum(-1).T for part in spent])
+    delivered = system.drained * spent[0] * stepping.flux_scale(problem) + instant * x
+    done = jnp.where(instant, 0.0, later), delivered, moments
     return done, room if system.smooth else curve.terms
 
 

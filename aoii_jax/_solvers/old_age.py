@@ -6,7 +6,7 @@ best rule then no longer depends on the age, and its W is a lower bound that kee
 valid. Past its cap, a penalty is frozen anyway.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,13 @@ from jax import lax
 
 from aoii_jax._cycles.problem import LAYER, Problem
 from aoii_jax._cycles.sending import first_jump, own_inverse, with_inverses
-from aoii_jax._model.arrays import Carry, Matrix, Value, Vector
-from aoii_jax._numerics.loops import redo_rows
+from aoii_jax._model.arrays import Carry, Matrix, Scalar, Value, Vector
+from aoii_jax._numerics.loops import batch_any, redo_rows
+from aoii_jax._numerics.taylor import LARGE, take
 
 _GROWTH = 1.3  # of the age, from one try to the next
 _YOUNGEST = 1e-3  # of the horizon
+_MOST_TURNS = 120
 
 
 class Prices(NamedTuple):
@@ -27,6 +29,10 @@ class Prices(NamedTuple):
     level: jax.Array  # (2, N, N) the W at which sending and waiting tie
     cost: jax.Array  # (2,) the average cost
     slack: Matrix  # a margin that may be rounding alone
+    allowance: Scalar  # by which the cost is too low on purpose
+
+    def only(self, rows: Any) -> "Prices":
+        return self._replace(level=take(self.level, rows), slack=take(self.slack, rows))
 
 
 class OldAge(NamedTuple):
@@ -55,7 +61,7 @@ def old_age(
 ) -> OldAge:
     """`tails` are those of sending all states, and `latest` is a guess at the age.
 
-    A `rough` start sends every state from the horizon on, which saves inverses and gives no bound.
+    A `rough` start sends every state from the horizon on, which saves work and gives no bound.
     """
     n, delay, frozen = len(latest), problem.delay, last_break(problem)
     others, weights = ~jnp.eye(n, dtype=bool), problem.weights[0]
@@ -109,10 +115,38 @@ def old_age(
 
     sending = others & (margin[0] >= -prices.slack)
     worth = jnp.where(sending, margin, prices.level + margin * (delay > 0)) * others
-    redo = ~enough & jnp.where(rough, age >= frozen, True)
-    sending, worth = redo_rows(best_rule, redo, (sending, worth.swapaxes(0, 1)))
+    done = enough | jnp.where(rough, age < frozen, False)
+    if n >= LARGE:
+        sending, worth, done = _settled(problem, prices, stationary, (sending, worth, done))
+    sending, worth = redo_rows(best_rule, ~done, (sending, worth.swapaxes(0, 1)))
     worth = jnp.where(sending & (delay == 0), 0.0, worth.swapaxes(0, 1))
     return OldAge(age, sending, worth, jnp.where(age >= frozen, jnp.inf, age))
+
+
+def _settled(problem: Problem, prices: Prices, running: jax.Array, start: Carry) -> Carry:
+    """Value iteration on the rows of `(sending, worth, done)` that are not done.
+
+    It costs a product a turn where policy iteration costs N inverses, but stalls if the source is
+    stiff. It comes from above, so margins still only fall.
+    """
+    delay, others = problem.delay, ~jnp.eye(len(problem.rates), dtype=bool)
+    scale = jnp.where(delay > 0, delay, 1.0) / problem.attempts
+
+    def value(sending: jax.Array, worth: jax.Array) -> jax.Array:
+        return jnp.where(sending, prices.level + worth * (delay > 0), worth)
+
+    def turn(carry: Carry) -> Carry:
+        count, (was_sent, old, done) = carry
+        inflow = running + value(was_sent, old) @ problem.rates.T
+        margin = (inflow - problem.exit_rates * prices.level) * scale
+        sending = others & (margin[0] >= -prices.slack)
+        worth = jnp.where(sending, margin, inflow / problem.exit_rates * others)
+        change = jnp.abs(value(sending, worth) - value(was_sent, old))[0] * problem.exit_rates
+        still = change.max(1) <= prices.allowance / 10
+        new = (jnp.where(done[:, None], a, b) for a, b in ((was_sent, sending), (old, worth)))
+        return count + 1, (*new, done | still)
+
+    return lax.while_loop(lambda c: batch_any(~c[1][2]) & (c[0] < _MOST_TURNS), turn, (0, start))[1]
 
 
 def _margins(problem: Problem, worth: jax.Array, level: jax.Array, running: jax.Array) -> jax.Array:

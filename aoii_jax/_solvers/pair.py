@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from aoii_jax._cycles.pair import sweep_forward
 from aoii_jax._cycles.problem import Problem
@@ -12,9 +13,10 @@ from aoii_jax._cycles.record import Cycles
 from aoii_jax._cycles.sending import first_jump
 from aoii_jax._cycles.table import Table, as_cycles
 from aoii_jax._cycles.values import Determined, determine
-from aoii_jax._model.arrays import Scalar, Vector
-from aoii_jax._numerics.loops import select
+from aoii_jax._model.arrays import Matrix, Scalar, Value, Vector
+from aoii_jax._numerics.loops import batch_any, select
 from aoii_jax._numerics.m_matrix import off_diagonal
+from aoii_jax._numerics.taylor import LARGE
 from aoii_jax._solvers import estimate, spotless
 from aoii_jax._solvers.goal import Goal, Optimum
 from aoii_jax._solvers.mixture import settle
@@ -26,11 +28,13 @@ from aoii_jax._solvers.stopping import Effort, improve_pairs
 
 _MAX_ITERATIONS = 200
 _IMPATIENT = 2  # idle iterations
-_LARGE = 33  # states, from which an iteration is dear enough to be economised
-_LEEWAY = 50.0  # which still leaves a gap of some hundredths of the default tolerance
-_FAR, _MOST_ROUGH = 0.01, 5  # a relative shortfall that allows a rough iteration, and how many
-# The first two of `Effort`. A search that takes long may be held up by its own errors.
-_ROUGH, _USUAL, _UTMOST = (3e7, 1e9), (30.0, 1e3), (1e-3, 1.0)
+_LEEWAY = 20.0  # which leaves a gap under 1e-8
+_ROUGHEST = Effort(1e9, 1e10, 0.04, _LEEWAY, rough=True)
+_ROUGH = Effort(1e7, 1e6, 0.01, _LEEWAY, rough=True)
+_USUAL = Effort(100.0, 1e5, 0.0, _LEEWAY)
+_UTMOST = Effort(1e-3, 1.0, 0.0, _LEEWAY)  # a long search may be held up by its own errors
+_FARTHEST, _FAR = 0.1, 1e-3  # relative shortfalls that allow the two rough efforts
+_MOST_ROUGH = 6  # iterations
 
 
 class Progress(NamedTuple):
@@ -76,12 +80,17 @@ def search(table: Table, goal: Goal, old: Progress, limit: jax.Array) -> tuple[T
         trial, effort = state.trial, _effort(state)
         # A search that stands still short of its bound has to look further.
         ignored = faint * effort.fading * (state.idle < _IMPATIENT)
-        cycles, trace = sweep_forward(problem, trial.thresholds, ignored, looser=effort.looser)
+        thresholds = _rounded(trial.thresholds, effort.grain)
+        cycles, trace = sweep_forward(problem, thresholds, ignored, looser=effort.looser)
         values = determine(_leaking(problem, cycles, faint), trial.pin, exact_gains=True)
-        reply = improve_pairs(
-            problem, table.tails, trial.thresholds, trace, values, trial.multiplier, effort
-        )
-        return values, reply, cycles
+        given = problem, table.tails, thresholds, trace, values, trial.multiplier, effort
+        if len(thresholds) < LARGE:
+            return values, improve_pairs(*given), cycles
+        needless = driver.certifies(state, goal, values, _LEEWAY)
+        needless &= ~(trace.unfinished | effort.rough)
+        blank = jax.tree.map(jnp.zeros_like, improve_pairs.eval_shape(*given))
+        reply = lax.cond(batch_any(~needless), lambda: improve_pairs(*given), lambda: blank)
+        return values, select(needless, blank._replace(needless=True), reply), cycles
 
     ceiling = spotless.ceiling(problem, old.search.trial.thresholds)
     state = driver.run(iterate, old.search, goal, ceiling, jnp.minimum(limit, _MAX_ITERATIONS))
@@ -104,12 +113,17 @@ STAGES = estimate.STAGE, Stage(begin, search=search)
 
 def _effort(state: Search) -> Effort:
     """Far from the optimum a few digits steer as well as all, and old ages hardly matter."""
-    if len(state.trial.thresholds) < _LARGE:
+    if len(state.trial.thresholds) < LARGE:
         return Effort()
-    rough = ~(state.shortfall <= _FAR * state.last.mean) & (state.iterations < _MOST_ROUGH)
-    late = state.iterations >= 2 * _MOST_ROUGH
-    looser, fading = select(rough, _ROUGH, select(late, _UTMOST, _USUAL))
-    return Effort(looser, fading, _LEEWAY, rough)
+    near, nearer = (state.shortfall <= share * state.last.mean for share in (_FARTHEST, _FAR))
+    exact = select(state.iterations < 2 * _MOST_ROUGH, _USUAL, _UTMOST)
+    rough = select(near, _ROUGH, _ROUGHEST)
+    return select(nearer | (state.iterations >= _MOST_ROUGH), exact, rough)
+
+
+def _rounded(thresholds: Matrix, grain: Value) -> Matrix:
+    """To a few levels, each of which is one step of a sweep. The cost changes in second order."""
+    return jnp.where(grain > 0, jnp.exp(jnp.round(jnp.log(thresholds) / grain) * grain), thresholds)
 
 
 def _leaking(problem: Problem, cycles: Cycles, faint: Vector) -> Cycles:

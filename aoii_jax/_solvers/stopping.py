@@ -7,7 +7,7 @@ step of the search.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ _ALLOWANCE, _ROUNDING = 2e-10, 2e-13
 _HORIZON_GROWTH, _PAST_FADING, _FEW_DELAYS = 2.0, 1.1, 4.0
 _OVERSHOOT = 1.25  # a step aims this far past the next threshold that the slopes foretell
 _SAME_AGE = 1e-7  # thresholds within this share of a step are passed at once
+_STEERING = 1e4  # a factor on the tolerance of the second layer
 _EVENT_ROUNDS, _NEWTON_STEPS = 8, 5
 
 
@@ -39,7 +40,8 @@ class Effort(NamedTuple):
 
     looser: Value = 1.0  # a factor on the tolerance of a step
     fading: Value = 1.0  # and on the samples that count as next to nothing
-    leeway: float = 1.0
+    grain: Value = 0.0  # thresholds within this share of each other are passed at once
+    leeway: Value = 1.0
     rough: Value = False
 
 
@@ -56,6 +58,7 @@ class _Sweep(NamedTuple):
     room: jax.Array
 
 
+@jax.jit
 def improve_pairs(
     problem: Problem,
     tails: jax.Array,
@@ -89,7 +92,7 @@ def improve_pairs(
     )
     end = lax.while_loop(
         lambda s: (s.age > 0).any() & (s.steps < stepping.max_steps(n)) & ~hopeless,
-        partial(_step, problem, prices, effort.looser),
+        partial(_step, problem, prices, effort),
         first,
     )
 
@@ -140,16 +143,16 @@ def _prices(problem: Problem, values: Determined, multiplier: Scalar, allowance:
     cost = jnp.stack([values.cost(multiplier) - allowance, values.rate])
     size = jnp.abs(values.gains[0]) + multiplier * jnp.abs(second)
     noise = 1e-14 * problem.exit_rates * size + 1e-13 * values.cost(multiplier)
-    return Prices(level, cost, noise / stepping.flux_scale(problem) / problem.attempts)
+    return Prices(level, cost, noise / stepping.flux_scale(problem) / problem.attempts, allowance)
 
 
 def _system(problem: Problem, sending: jax.Array, looser: Value = 1.0) -> taylor.System:
     return taylor.System(problem.rates.T, problem.exit_rates, problem.delay, sending, looser=looser)
 
 
-def _step(problem: Problem, prices: Prices, looser: Value, old: _Sweep) -> _Sweep:
+def _step(problem: Problem, prices: Prices, effort: Effort, old: _Sweep) -> _Sweep:
     """Go back in age as far as accuracy allows, to the next threshold, or to the next break."""
-    n, system = len(old.age), _system(problem, old.sending, looser)
+    n, system = len(old.age), _system(problem, old.sending, effort.looser)
     youngest = jnp.concatenate([jnp.zeros(1), problem.breaks[:2]])[old.piece]
     left, reach = old.age - youngest, system.reach
     leaps = stepping.leaping(jnp.minimum(left, old.aim) / reach, old.age / reach)
@@ -163,28 +166,40 @@ def _step(problem: Problem, prices: Prices, looser: Value, old: _Sweep) -> _Swee
     gone, worth = stepping.with_leaps(leap, leaps, (jnp.zeros(n), old.worth.swapaxes(0, 1)))
     left, worth = jnp.maximum(left - gone, 0.0), worth.swapaxes(0, 1)
     step = jnp.fmin(jnp.minimum(left, reach), old.aim)
-    curve = _expand(problem, prices, system, worth, youngest + left, old.piece, step, old.room)
-    t, later, rising, flips = _first_event(curve, old.sending, prices.slack, step)
+    slop = jnp.minimum(effort.grain * (youngest + left), reach) / 2
 
+    def explicit(rows: Any, room: jax.Array) -> Carry:
+        own, age, piece = prices.only(rows), (youngest + left)[rows], old.piece[rows]
+        y, span = taylor.take(worth, rows), step[rows]
+        curve = _expand(problem, own, system.only(rows), y, age, piece, span, room)
+        near = jnp.maximum(slop[rows], _SAME_AGE * span)
+        return _first_event(curve, old.sending[rows], own.slack, span, near), curve.terms
+
+    (t, later, rising, flips), room = taylor.by_blocks(system, explicit, step, old.room)
+    t = t[:, 0]
     left = jnp.where(t >= left, 0.0, left - t)
     age, sending = youngest + left, old.sending & ~flips
     # A margin that a break has turned negative gives a threshold that stays on the break.
     age_per_margin = jnp.where((rising < 0) & (t[:, None] > 0), -1 / rising, 0.0)
     foretold = jnp.where(sending & (rising < 0), (later[0] + prices.slack) / -rising, jnp.inf)
     aim = jnp.maximum(_OVERSHOOT * foretold.min(1), 1e-12 * age)
+    aim = jnp.maximum(aim, foretold.min(1) + slop / _OVERSHOOT)
+    # The step sent each state for this much too long, and what that drained is put back.
+    past = jnp.clip(-later[0] * age_per_margin, -jnp.minimum(slop, left)[:, None], slop[:, None])
+    drained = stepping.flux_scale(problem) * past * later * jnp.array([0.5, 1.0])[:, None, None]
     worth = jnp.where(old.sending & (problem.delay == 0), 0.0, later)
     return _Sweep(
         age=age,
         piece=jnp.where(left > 0, old.piece, (problem.breaks[:2] < age[:, None]).sum(1)),
-        worth=worth + flips * prices.level,
+        worth=worth + flips * (prices.level + drained),
         sending=sending,
         # Without a threshold in it, a step doubles, whatever a margin near zero foretells.
         aim=jnp.where(flips.any(1), aim, jnp.fmax(aim, 2 * old.aim)),
-        thresholds=jnp.where(flips, age[:, None], old.thresholds),
+        thresholds=jnp.where(flips, age[:, None] + past, old.thresholds),
         advantage=jnp.where(flips, later[1], old.advantage),
         slope=jnp.where(flips, -later[1] * age_per_margin, old.slope),
         steps=old.steps + 1,
-        room=curve.terms,
+        room=room,
     )
 
 
@@ -199,25 +214,27 @@ def _expand(
     room: jax.Array,
 ) -> taylor.Curve:
     """W back from `age`."""
-    jets, weights = problem.jets(age, piece)[:, 0], problem.weights[0]
+    jets, weights = problem.jets(age, piece)[:, 0], taylor.take(problem.weights[0], system.rows)
     base = prices.level * system.drained
-    steady = system.drift(base) - prices.cost[:, None, None] * problem.weights[-1]
+    steady = -prices.cost[:, None, None] * system.others
     first_layer = jnp.array([1.0, 0.0])[:, None, None]
 
     def forcing(k: jax.Array, unit: Vector) -> jax.Array:
         term = sum(jnp.where(k == m, jet * (-unit) ** m, 0.0) for m, jet in enumerate(jets))
         return jnp.where(k == 0, steady, 0.0) + first_layer * jnp.asarray(term)[:, None] * weights
 
-    # The second layer only steers, and needs no more terms than the first has.
-    over_step = (jnp.abs(prices.cost[0]) + jets[0][:, None] * weights) * system.reach[:, None]
-    size = jnp.abs(worth[0] + base[0]) + over_step
-    size = jnp.stack([size, jnp.full_like(size, jnp.inf)])
-    return taylor.expand(system, worth, step, forcing, problem.degree + 2, size, room)
+    size = jnp.abs(worth + base) + system.reach[:, None] * (
+        jnp.abs(prices.cost)[:, None, None] + first_layer * jets[0][:, None] * weights
+    )
+    size *= jnp.array([1.0, _STEERING])[:, None, None]
+    return taylor.expand(
+        system._replace(offset=base), worth, step, forcing, problem.degree + 2, size, room
+    )
 
 
 def _first_event(
-    curve: taylor.Curve, sending: jax.Array, slack: Matrix, step: Vector
-) -> tuple[Vector, jax.Array, Matrix, jax.Array]:
+    curve: taylor.Curve, sending: jax.Array, slack: Matrix, step: Vector, near: Vector
+) -> tuple[jax.Array, jax.Array, Matrix, jax.Array]:
     """Per row, the first time within `step` at which a margin is zero.
 
     Also returns W then, the slope of its first layer, and the entries whose margin it is.
@@ -229,14 +246,8 @@ def _first_event(
     )
 
     def at(t: Vector) -> tuple[jax.Array, Matrix]:
-        basis = curve.basis(t)[..., None]
-        return curve.fold(
-            lambda total, k, term: (
-                total[0] + basis[k, 0] * term,
-                total[1] + basis[k, 1] * term[0],
-            ),
-            (jnp.stack([zeros, zeros]), zeros),
-        )
+        values, slopes = curve.totals(*curve.basis(t).swapaxes(0, 1))
+        return values, slopes[0]
 
     def root(t: Vector, after: Matrix) -> Vector:
         """Of the entry that a straight line takes to zero first."""
@@ -256,7 +267,7 @@ def _first_event(
         return jnp.where(share > 1, t, jnp.where(share > 0, found, 0.0))
 
     def tolerance(rising: Matrix) -> Matrix:
-        return slack + _SAME_AGE * jnp.abs(rising) * step[:, None]
+        return slack + jnp.abs(rising) * near[:, None]
 
     def shorten(carry: Carry) -> Carry:
         count, t, later, _ = carry
@@ -276,7 +287,7 @@ def _first_event(
         zeros,
     )
     _, t, later, rising = lax.while_loop(overshot, shorten, first)
-    falling = (later[0] + _SAME_AGE * rising * step[:, None] < -slack) & (t[:, None] > 0)
+    falling = (later[0] + rising * near[:, None] < -slack) & (t[:, None] > 0)
     at_root = jnp.where(rising < 0, later[0] <= slack, (later[0] <= 0) & (t[:, None] == 0))
     stopped = (t < step)[:, None] & at_root
-    return t, later, rising, sending & ((later[0] < -slack) | falling | stopped)
+    return t[:, None], later, rising, sending & ((later[0] < -slack) | falling | stopped)

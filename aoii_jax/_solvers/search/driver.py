@@ -17,7 +17,7 @@ from jax import lax
 
 from aoii_jax._cycles.record import Cycles
 from aoii_jax._cycles.values import Determined
-from aoii_jax._model.arrays import Scalar, Thresholds
+from aoii_jax._model.arrays import Scalar, Thresholds, Value
 from aoii_jax._numerics.loops import batch_any, select
 from aoii_jax._solvers.goal import Goal, margin
 from aoii_jax._solvers.search import chord as chords
@@ -31,6 +31,7 @@ _WINDOW, _CAREFUL_WINDOW = 2, 20
 _NEAR_BUDGET = 0.3  # a relative miss below which a policy may ask for longer thresholds
 _AT_LONGEST = 1 - 1e-9
 _STILL, _STALLED = 1e-10, 1e-7  # relative changes of the cost and the multiplier that are rounding
+_CLOSED = 4.5e-10  # a relative gap, before any leeway
 _PATIENCE = 6  # iterations
 
 
@@ -137,7 +138,7 @@ def _step(
     near = closeness(values, better, multiplier, old.shortfall, stuck)
     window = better.leeway * jnp.where(old.steering.careful, _CAREFUL_WINDOW, _WINDOW)
     found = near.optimal & _meets_goal(goal, visit, multiplier, window)
-    found |= spotless
+    found |= spotless | better.needless
     chord = chords.lowered(old.chord, visit, goal.budget, multiplier, final=found, twin=ending)
     mixes = near.optimal & old.steering.careful
     noise = better.noise + stuck * _STILL * visit.cost(multiplier)
@@ -172,7 +173,16 @@ def _step(
     )
 
 
-def _meets_goal(goal: Goal, visit: Visit, multiplier: Scalar, window: Scalar) -> jax.Array:
+def certifies(search: Search, goal: Goal, values: Determined, leeway: float) -> jax.Array:
+    """Whether the trial, with these values, meets the goal and the bound that is already known."""
+    gap = values.cost(goal.price) - search.lower_bound
+    meets = _meets_goal(goal, values, search.trial.multiplier, leeway * _WINDOW)
+    return meets & (gap <= leeway * _CLOSED * values.mean) & ~search.outcome.mixed
+
+
+def _meets_goal(
+    goal: Goal, visit: Visit | Determined, multiplier: Scalar, window: Value
+) -> jax.Array:
     """Whether the rate is within the budget, and spends it if the multiplier says that it binds."""
     least = goal.budget * (1 - window * margin(visit.mean, multiplier * visit.rate))
     fits = (visit.rate <= goal.budget) & ((visit.rate >= least) | (multiplier == 0))
@@ -192,4 +202,4 @@ def _bound(goal: Goal, visit: Visit, multiplier: Scalar, better: Improvement) ->
     """By duality. At a price it is on the cost, which `mixture.settle` turns into the mean."""
     spending = jnp.where(goal.priced, 0.0, multiplier * goal.amount)
     bound = visit.cost(multiplier) - better.full_shortfall - spending
-    return jnp.where(visit.known, bound, -jnp.inf)
+    return jnp.where(visit.known & ~jnp.asarray(better.needless), bound, -jnp.inf)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from aoii_jax._cycles.values import Determined
-from aoii_jax._model.arrays import Scalar, Thresholds, Vector
+from aoii_jax._model.arrays import Scalar, Thresholds, Value, Vector
 
 _STALLED = 1e-9  # a relative gap that is accepted once it stops falling
 _SMALL_SAVING = 0.05  # of the cost; past it, the frequencies of the estimates change too
@@ -27,8 +27,9 @@ class Improvement(NamedTuple):
     moved: jax.Array  # thresholds that matter have changed by more than rounding
     cramped: jax.Array  # longer thresholds must become available to close the gap
     failed: jax.Array
-    leeway: float = 1.0  # widens what counts as converged, where iterations are dear
+    leeway: Value = 1.0  # widens what counts as converged, where iterations are dear
     rough: jax.Array | bool = False  # it only steers, and vouches for neither a policy nor a bound
+    needless: jax.Array | bool = False  # it is blank, since an earlier bound certifies the policy
 
 
 class Closeness(NamedTuple):
