@@ -17,6 +17,7 @@ from aoii_jax._cycles.record import Cycles, cycles_of
 from aoii_jax._cycles.sending import first_jump, rest_of_cycle
 from aoii_jax._model.arrays import Matrix, Value, Vector
 from aoii_jax._numerics import squaring, taylor
+from aoii_jax._numerics.blocks import by_blocks, take
 from aoii_jax._numerics.loops import loop, select
 from aoii_jax._numerics.settings import exact
 
@@ -127,7 +128,7 @@ def sweep_forward(
             done = _Stretch(*jax.vmap(select)(leaps, done[:3], idle), done.moments)
         else:
             explicit = partial(_explicit, problem, system(old), old.x, short)
-            (x, delivered, moments), room = taylor.by_blocks(system(old), explicit, short, old.room)
+            (x, delivered, moments), room = by_blocks(explicit, short, old.room)
             done = _Stretch(x, jnp.zeros(n), delivered, moments.swapaxes(0, 1))
             done = stepping.with_leaps(leap, leaps, done)
 
@@ -199,7 +200,7 @@ def _explicit(
     problem: Problem, system: taylor.System, x: Matrix, span: Vector, rows: Any, room: jax.Array
 ) -> tuple[tuple[Matrix, Matrix, jax.Array], jax.Array]:
     """Of some rows: x, what is delivered, and the moments as (degree + 1, rows, measures)."""
-    n, system, x, span = len(x), system.only(rows), taylor.take(x, rows), span[rows]
+    n, system, x, span = len(x), system.only(rows), take(x, rows), span[rows]
     instant = system.drained & (problem.delay == 0)
     mass = jnp.abs(jnp.where(instant, 0.0, x))
     size = jnp.minimum(mass.sum(1)[:, None], (mass @ problem.attempts)[:, None] / problem.attempts)
@@ -208,7 +209,7 @@ def _explicit(
     curve = taylor.expand(system, x, span, lambda *_: jnp.zeros(()), 3, size, room)
     integrals = curve.integrals(span, problem.degree).swapaxes(0, 1)
     later, *spent = curve.totals(curve.basis(span)[:, 0], *integrals)
-    weights = jnp.where(instant, 0.0, taylor.take(problem.weights, rows))
+    weights = jnp.where(instant, 0.0, take(problem.weights, rows))
     moments = jnp.stack([(part * weights).sum(-1).T for part in spent])
     delivered = system.drained * spent[0] * stepping.flux_scale(problem) + instant * x
     done = jnp.where(instant, 0.0, later), delivered, moments

@@ -44,6 +44,11 @@ def select(flag: jax.Array, yes: State, no: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
+def item(stack: jax.Array, k: jax.Array) -> jax.Array:
+    """`stack[k]` for k that is not negative, which compiles to less."""
+    return lax.dynamic_index_in_dim(stack, k, keepdims=False, allow_negative_indices=False)
+
+
 def bounded_while(
     running: Callable[[State], jax.Array],
     step: Callable[[State], State],

@@ -17,21 +17,21 @@ import numpy as np
 from jax import lax
 
 from aoii_jax._model.arrays import Carry, Matrix, Scalar, Value, Vector
-from aoii_jax._numerics.loops import batch_any
+from aoii_jax._numerics.blocks import block_rows
+from aoii_jax._numerics.curve import LAYER_TERMS, TERMS, Curve
+from aoii_jax._numerics.loops import batch_any, item
 
 # Term k of the forcing, as a polynomial in the time over `unit`.
 Forcing = Callable[[jax.Array, Vector], jax.Array]
 _Drift = Callable[[jax.Array], jax.Array]
 
 TOLERANCE = 1e-12
-# A step spans up to so many shortest holding times, and so many terms are always enough for it.
-_REACH, TERMS = 3.0, 36
+# A step spans up to so many shortest holding times, for which `TERMS` are always enough.
+_REACH = 3.0
 _SMOOTH_REACH, _SMOOTH_TERMS = 1.0, 21  # reverse mode needs a fixed number of terms
-_PASSES, _LEAST_GAIN = 7, 0.02  # each gains a factor of the delay times the fastest rate
+_LEAST_GAIN = 0.02  # a pass gains a factor of the delay times the fastest rate
 LARGE = 33  # states; for fewer, the ways to save products are not worth their compilation
 _SINGLE = 3e5  # a term that exceeds the negligible by less rounds by less in single precision
-_BLOCKS = 4
-_AT_ONCE = 4  # terms that are summed in one pass through memory
 
 
 class System(NamedTuple):
@@ -63,7 +63,7 @@ class System(NamedTuple):
         """How many the drain needs to be taken exactly; zero if it is not fast enough."""
         gain = jnp.log(jnp.clip(self.delay * self.exit_rates.max(), 1e-100, 0.5))
         passes = jnp.ceil(jnp.log(TOLERANCE * self.looser) / gain).astype(int)
-        fast = (self.delay > 0) & (passes <= _PASSES) & (gain < np.log(_LEAST_GAIN))
+        fast = (self.delay > 0) & (passes < LAYER_TERMS) & (gain < np.log(_LEAST_GAIN))
         return jnp.where(self.large & fast, passes, 0)
 
     @property
@@ -80,101 +80,11 @@ class System(NamedTuple):
         return (product - y * self.exit_rates) * self.others
 
 
-class Curve(NamedTuple):
-    """A solution. Its terms are in `t / unit`, and then those of the layer in `t / delay`."""
-
-    terms: jax.Array  # (count, ..., rows, N), of which most are stale
-    order: jax.Array | int
-    layer_order: jax.Array | int
-    unit: Vector
-    delay: Scalar
-
-    def totals(self, *factors: jax.Array) -> list[jax.Array]:
-        """The sum of the terms times each of the (count, rows) factors."""
-        if isinstance(self.order, int):
-            return [(own[..., None] * self.terms).sum(0) for own in factors]
-        plain, layer = (-(-count // _AT_ONCE) for count in (self.order, self.layer_order))
-        k = np.arange(len(self.terms))[:, None]
-        used = (k < self.order) | ((k >= TERMS) & (k < TERMS + self.layer_order))
-        factors = tuple(jnp.where(used, own, 0.0) for own in factors)
-
-        def add(first: jax.Array, own: jax.Array, total: jax.Array) -> jax.Array:
-            for k in range(_AT_ONCE):
-                factor, term = _item(own, first + k)[:, None], _item(self.terms, first + k)
-                total += jnp.where(factor == 0, 0.0, factor * term)
-            return total
-
-        def step(i: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
-            first = jnp.where(i < plain, i * _AT_ONCE, (i - plain) * _AT_ONCE + TERMS)
-            return list(map(partial(add, first), factors, totals))
-
-        return lax.fori_loop(0, plain + layer, step, [jnp.zeros_like(self.terms[0])] * len(factors))
-
-    def basis(self, t: Vector) -> jax.Array:
-        """(count, 2, N): the factor of each term at the time t, and its derivative."""
-        powers = _powers(t / self.unit, min(len(self.terms), TERMS))
-        found = jnp.stack([powers, _derivative(powers) / self.unit], 1)
-        found = jnp.where(np.arange(len(found))[:, None, None] < self.order, found, 0.0)
-        if len(self.terms) <= TERMS:
-            return found
-        delay, z = self._layer_time(t)
-        powers = _powers(z, _PASSES + 1) * jnp.exp(-z)
-        layer = jnp.stack([powers, (_derivative(powers) - powers) / delay], 1)
-        layer = jnp.where(np.arange(len(layer))[:, None, None] < self.layer_order, layer, 0.0)
-        return jnp.concatenate([found, layer])
-
-    def integrals(self, t: Vector, degree: int) -> jax.Array:
-        """(count, degree + 1, N): the integral up to t of each factor times each power of time."""
-        count, m = min(len(self.terms), TERMS), np.arange(degree + 1)
-        sums = (np.arange(1.0, count + 1)[:, None] + m)[:, :, None]
-        found = _powers(t / self.unit, count)[:, None] * t * _powers(t, degree + 1) / sums
-        if len(self.terms) <= TERMS:
-            return found
-        # Rounding grows in this recurrence, but less than the terms shrink.
-        delay, z = self._layer_time(t)
-        gammas, powers = [-jnp.expm1(-z)], _powers(z, _PASSES + degree + 1) * jnp.exp(-z)
-        for k in range(1, len(powers)):
-            gammas.append(k * gammas[-1] - powers[k])
-        layer = jnp.stack(gammas)[np.arange(_PASSES + 1)[:, None] + m] * delay ** (m[:, None] + 1)
-        return jnp.concatenate([found, layer])
-
-    def _layer_time(self, t: Vector) -> tuple[Scalar, Vector]:
-        delay = jnp.where(self.delay > 0, self.delay, 1.0)
-        return delay, jnp.minimum(t / delay, 200.0)
-
-
 def workspace(system: System, y: jax.Array) -> jax.Array:
     """Room for the terms. A sweep carries it along, since clearing it costs as much as a step."""
-    count = 0 if system.smooth else TERMS + system.large * (_PASSES + 1)
+    count = 0 if system.smooth else TERMS + system.large * LAYER_TERMS
     n = len(system.coupling)
-    return jnp.zeros((count, *y.shape[:-2], -(-n // _BLOCKS) if system.large else n, n))
-
-
-def by_blocks(
-    system: System, function: Callable[[Any, jax.Array], Carry], step: Vector, room: jax.Array
-) -> Carry:
-    """`function(rows, room)`, which returns arrays of shape (..., rows, any) and the room.
-
-    Rows with steps of like length need as many terms, and a block of them stays in the cache.
-    """
-    if not system.large:
-        return function(slice(None), room)
-    n, width = len(step), room.shape[-2]
-    spare, order = _BLOCKS * width - n, jnp.argsort(step)
-    blocks = jnp.pad(order, (spare, 0), "edge").reshape(_BLOCKS, width)
-    stacked: Any
-    room, stacked = lax.scan(lambda room, rows: function(rows, room)[::-1], room, blocks)
-    place = jnp.argsort(order) + spare
-
-    def joined(leaf: jax.Array) -> jax.Array:
-        return take(jnp.moveaxis(leaf, 0, -3).reshape(*leaf.shape[1:-2], -1, leaf.shape[-1]), place)
-
-    return jax.tree.map(joined, stacked), room
-
-
-def take(y: jax.Array, rows: Any) -> jax.Array:
-    """`y[..., rows, :]`, without the checks that would slow it."""
-    return y.at[..., rows, :].get(mode="clip", wrap_negative_indices=False)
+    return jnp.zeros((count, *y.shape[:-2], block_rows(n) if system.large else n, n))
 
 
 def expand(
@@ -275,7 +185,7 @@ def _layered(
         before, known = carry[0], carry[1] * (done > 0)
 
         def last(k: jax.Array, first: int, count: jax.Array) -> jax.Array:
-            return jnp.where(k < count, _item(before, first + k), 0.0)
+            return jnp.where(k < count, item(before, first + k), 0.0)
 
         def slow(k: jax.Array, free: jax.Array, drift: _Drift) -> Carry:
             inflow = drift(jnp.where(drained, last(k, 0, known), free)) + forcing(k, unit)
@@ -296,19 +206,3 @@ def _layered(
         return lax.fori_loop(0, done + 1, fast, (y - room[0], room))[1], order
 
     return lax.fori_loop(0, passes, one_pass, room_and_order)
-
-
-def _powers(x: Vector, count: int) -> jax.Array:
-    """(count, N) by binary digits, which is one fused operation and has derivatives at zero."""
-    k, total = np.arange(count)[:, None], jnp.ones(())
-    for digit in range((count - 1).bit_length()):
-        total, x = total * jnp.where(k >> digit & 1, x, 1.0), x * x
-    return total
-
-
-def _derivative(powers: jax.Array) -> jax.Array:
-    return jnp.roll(powers, 1, 0) * np.arange(len(powers))[:, None]
-
-
-def _item(stack: jax.Array, k: jax.Array) -> jax.Array:
-    return lax.dynamic_index_in_dim(stack, k, keepdims=False, allow_negative_indices=False)

@@ -15,8 +15,9 @@ from jax import lax
 from aoii_jax._cycles.problem import LAYER, Problem
 from aoii_jax._cycles.sending import first_jump, own_inverse, with_inverses
 from aoii_jax._model.arrays import Carry, Matrix, Scalar, Value, Vector
+from aoii_jax._numerics.blocks import take
 from aoii_jax._numerics.loops import batch_any, redo_rows
-from aoii_jax._numerics.taylor import LARGE, take
+from aoii_jax._numerics.taylor import LARGE
 
 _GROWTH = 1.3  # of the age, from one try to the next
 _YOUNGEST = 1e-3  # of the horizon

@@ -20,6 +20,8 @@ from aoii_jax._cycles.sending import first_jump
 from aoii_jax._cycles.values import Determined
 from aoii_jax._model.arrays import Carry, Matrix, Scalar, Value, Vector
 from aoii_jax._numerics import taylor
+from aoii_jax._numerics.blocks import by_blocks, take
+from aoii_jax._numerics.curve import TERMS, Curve
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._solvers.old_age import Prices, last_break, old_age
 from aoii_jax._solvers.retreat import retreat
@@ -170,12 +172,12 @@ def _step(problem: Problem, prices: Prices, effort: Effort, old: _Sweep) -> _Swe
 
     def explicit(rows: Any, room: jax.Array) -> Carry:
         own, age, piece = prices.only(rows), (youngest + left)[rows], old.piece[rows]
-        y, span = taylor.take(worth, rows), step[rows]
+        y, span = take(worth, rows), step[rows]
         curve = _expand(problem, own, system.only(rows), y, age, piece, span, room)
         near = jnp.maximum(slop[rows], _SAME_AGE * span)
         return _first_event(curve, old.sending[rows], own.slack, span, near), curve.terms
 
-    (t, later, rising, flips), room = taylor.by_blocks(system, explicit, step, old.room)
+    (t, later, rising, flips), room = by_blocks(explicit, step, old.room)
     t = t[:, 0]
     left = jnp.where(t >= left, 0.0, left - t)
     age, sending = youngest + left, old.sending & ~flips
@@ -212,9 +214,9 @@ def _expand(
     piece: jax.Array,
     step: Vector,
     room: jax.Array,
-) -> taylor.Curve:
+) -> Curve:
     """W back from `age`."""
-    jets, weights = problem.jets(age, piece)[:, 0], taylor.take(problem.weights[0], system.rows)
+    jets, weights = problem.jets(age, piece)[:, 0], take(problem.weights[0], system.rows)
     base = prices.level * system.drained
     steady = -prices.cost[:, None, None] * system.others
     first_layer = jnp.array([1.0, 0.0])[:, None, None]
@@ -233,16 +235,16 @@ def _expand(
 
 
 def _first_event(
-    curve: taylor.Curve, sending: jax.Array, slack: Matrix, step: Vector, near: Vector
+    curve: Curve, sending: jax.Array, slack: Matrix, step: Vector, near: Vector
 ) -> tuple[jax.Array, jax.Array, Matrix, jax.Array]:
     """Per row, the first time within `step` at which a margin is zero.
 
     Also returns W then, the slope of its first layer, and the entries whose margin it is.
     """
     rows, zeros = jnp.arange(len(step)), jnp.zeros_like(slack)
-    layered = len(curve.terms) > taylor.TERMS
+    layered = len(curve.terms) > TERMS
     before = curve.terms[0, 0] + (
-        jnp.where(curve.layer_order > 0, curve.terms[taylor.TERMS, 0], 0.0) if layered else 0.0
+        jnp.where(curve.layer_order > 0, curve.terms[TERMS, 0], 0.0) if layered else 0.0
     )
 
     def at(t: Vector) -> tuple[jax.Array, Matrix]:
