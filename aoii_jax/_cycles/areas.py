@@ -21,7 +21,9 @@ from aoii_jax._cycles.problem import LAYER, Problem
 from aoii_jax._model.arrays import Floats, Polynomials, Scalar, Vector
 from aoii_jax._numerics.loops import batch_max
 
-_LAYER_PANELS = 5  # across which exp(-LAYER) is a polynomial to full relative accuracy
+# The edges of the layer, in mean delays before each kind of break. Before the grace the layer is
+# all of the area, and needs relative accuracy. Before the cap it is a correction.
+_EDGES = np.array([np.linspace(0, LAYER, 6), [0, 0, 0, 0, 11, 34], np.zeros(6)])
 
 
 class Slopes(NamedTuple):
@@ -41,8 +43,8 @@ def node_count(problem: Problem) -> int:
 
 def panel_end(problem: Problem, start: Scalar) -> tuple[Scalar, jax.Array]:
     """The age that a panel from `start` may not pass, and whether `start` is in a layer."""
-    back = np.arange(_LAYER_PANELS + 1) * LAYER / _LAYER_PANELS
-    edges = problem.breaks[problem.piece(start)] - back * problem.delay
+    piece = problem.piece(start)
+    edges = problem.breaks[piece] - jnp.asarray(_EDGES)[piece] * problem.delay
     return jnp.where(edges > start, edges, jnp.inf).min(), edges[-1] <= start
 
 
@@ -67,7 +69,7 @@ def slopes_on_panel(
     if problem.cost is None:
         return age[:, None], None
     columns = jnp.concatenate([problem.weights[:1], tails[:-1, 0]])
-    weighted = jnp.einsum("tji,kji->ktj", moves, columns)
+    weighted = (moves * columns[:, None]).sum(-1)
     values = vander @ weighted
     terms = derivatives[:, 0] * values
     jump = (problem.cost.power == 0) & (end == problem.breaks[0])
