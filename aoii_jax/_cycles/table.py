@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from aoii_jax._cycles import areas, panel
@@ -18,6 +19,7 @@ from aoii_jax._cycles.record import Cycles
 from aoii_jax._cycles.sending import first_jump, rest_of_cycle
 from aoii_jax._model.arrays import Matrix, Scalar, Vector
 from aoii_jax._numerics import polynomials
+from aoii_jax._numerics.blocks import take
 from aoii_jax._numerics.loops import batch_any, select
 from aoii_jax._numerics.m_matrix import off_diagonal
 
@@ -164,14 +166,16 @@ def reach(table: Table, age: Scalar) -> Table:
 def locate(table: Table, thresholds: Vector) -> tuple[jax.Array, Vector]:
     """The panel of each threshold, and its place in [-1, 1] there."""
     index = jnp.minimum((table.edges[1:] < thresholds[:, None]).sum(1), table.used - 1)
-    start, end = table.edges[index], table.edges[index + 1]
+    start, end = table.edges[index], table.edges[1:][index]
     return index, 2 * (thresholds - start) / (end - start) - 1
 
 
 def costs_at(table: Table, thresholds: Vector) -> jax.Array:
     """(rows of `Table.costs`, N) at thresholds of at most `table.front.age`."""
     index, s = locate(table, thresholds)
-    costs = polynomials.value(table.costs[index, :, :, jnp.arange(s.size)].transpose(1, 2, 0), s)
+    costs = polynomials.stored_value(
+        table.costs[index, :, :, np.arange(s.size)].transpose(1, 2, 0), s
+    )
     # A polynomial rounds at the size of its largest value, and the area at zero may be far less.
     exact = jnp.where(thresholds == 0, table.eager.costs, jnp.maximum(costs, 0.0))
     return costs - lax.stop_gradient(costs) + lax.stop_gradient(exact)
@@ -180,12 +184,12 @@ def costs_at(table: Table, thresholds: Vector) -> jax.Array:
 def table_cycles(table: Table, thresholds: Vector) -> Cycles:
     """The cycles at thresholds of at most `table.front.age`."""
     index, s = locate(table, thresholds)
-    rows = jnp.arange(thresholds.size)
-    # Term by term, the lookup fuses with Horner's rule and no copy of a panel is made.
-    flat, moves = table.moves.reshape(-1, rows.size), jnp.zeros(())
-    for k in reversed(range(panel.TERMS)):
-        row = (index * panel.TERMS + k) * rows.size + rows
-        moves = moves * s[:, None] + flat.at[row].get(mode="clip", wrap_negative_indices=False)
+    n, terms = thresholds.size, np.arange(panel.TERMS)[::-1, None]
+    own = take(table.moves.reshape(-1, n), (index * panel.TERMS + terms) * n + np.arange(n))
+    # Outside a loop, XLA would repeat Horner's rule for each use.
+    moves, _ = lax.scan(
+        lambda total, term: (total * s[:, None] + term, None), jnp.zeros((n, n)), own, unroll=10
+    )
     return as_cycles(jnp.maximum(off_diagonal(moves), 0.0), costs_at(table, thresholds))
 
 

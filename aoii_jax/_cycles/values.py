@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from aoii_jax._cycles.record import Cycles
@@ -52,10 +53,10 @@ def determine(
 
     `pin` is a guess at the estimate held longest. `start` is the distribution of the first
     estimate, and matters only if several estimates are never left. With `exact_gains`, the gains
-    stay accurate between estimates whose values are large and close, but have no derivative.
+    stay accurate between estimates whose values are large and close, but nothing has a derivative.
     """
     n = cycles.length.size
-    index = jnp.arange(n)
+    index = np.arange(n)
     leaving = cycles.moves.sum(1)
     kept = leaving <= 0
     leaving = jnp.where(kept, 1.0, leaving)
@@ -80,21 +81,23 @@ def determine(
         return weights / (weights @ cycles.length)
 
     def try_pin(state: Carry) -> Carry:
-        tries, _, pin, _ = state
+        tries, _, pin, *_ = state
         visits = inverse(*pinned(lax.stop_gradient(jumps), pin))
-        share = lax.stop_gradient(weigh(visits, pin) * cycles.length)
+        frequency = lax.stop_gradient(weigh(visits, pin))
+        share = frequency * lax.stop_gradient(cycles.length)
         best = jnp.where(share[pin] >= 0.01 * share.max(), pin, jnp.argmax(share))
-        return tries + 1, pin, best, visits
+        return tries + 1, pin, best, visits, frequency
 
     guess = jnp.argmax(log_stay) if pin is None else pin
     guess = jnp.where(kept.any(), jnp.argmax(kept), guess)
-    _, pin, _, visits = lax.while_loop(
+    _, pin, _, visits, frequency = lax.while_loop(
         lambda state: (state[1] != state[2]) & (state[0] < _MAX_PINS),
         try_pin,
-        (jnp.zeros((), int), guess - n, guess, jnp.zeros((n, n))),
+        (jnp.zeros((), int), guess - n, guess, jnp.zeros((n, n)), jnp.zeros(n)),
     )
-    visits = with_derivative(visits, *pinned(jumps, pin))
-    frequency = weigh(visits, pin)
+    if not exact_gains:
+        visits = with_derivative(visits, *pinned(jumps, pin))
+        frequency = weigh(visits, pin)
 
     costs = jnp.stack([cycles.area, cycles.samples], 1)
     averages = frequency @ costs

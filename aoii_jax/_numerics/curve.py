@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from aoii_jax._model.arrays import Scalar, Vector
+from aoii_jax._numerics import polynomials
 from aoii_jax._numerics.loops import item
 
 _AT_ONCE = 4  # terms that are summed in one pass through memory
@@ -47,13 +48,13 @@ class Curve(NamedTuple):
 
     def basis(self, t: Vector) -> jax.Array:
         """(count, 2, N): the factor of each term at the time t, and its derivative."""
-        powers = _powers(t / self.unit, min(len(self.terms), TERMS))
+        powers = polynomials.powers(t / self.unit, min(len(self.terms), TERMS))
         found = jnp.stack([powers, _derivative(powers) / self.unit], 1)
         found = jnp.where(np.arange(len(found))[:, None, None] < self.order, found, 0.0)
         if len(self.terms) <= TERMS:
             return found
         delay, z = self._layer_time(t)
-        powers = _powers(z, LAYER_TERMS) * jnp.exp(-z)
+        powers = polynomials.powers(z, LAYER_TERMS) * jnp.exp(-z)
         layer = jnp.stack([powers, (_derivative(powers) - powers) / delay], 1)
         layer = jnp.where(np.arange(len(layer))[:, None, None] < self.layer_order, layer, 0.0)
         return jnp.concatenate([found, layer])
@@ -62,12 +63,17 @@ class Curve(NamedTuple):
         """(count, degree + 1, N): the integral up to t of each factor times each power of time."""
         count, m = min(len(self.terms), TERMS), np.arange(degree + 1)
         sums = (np.arange(1.0, count + 1)[:, None] + m)[:, :, None]
-        found = _powers(t / self.unit, count)[:, None] * t * _powers(t, degree + 1) / sums
+        found = (
+            polynomials.powers(t / self.unit, count)[:, None]
+            * t
+            * polynomials.powers(t, degree + 1)
+            / sums
+        )
         if len(self.terms) <= TERMS:
             return found
         # Rounding grows in this recurrence, but less than the terms shrink.
         delay, z = self._layer_time(t)
-        gammas, powers = [-jnp.expm1(-z)], _powers(z, LAYER_TERMS + degree) * jnp.exp(-z)
+        gammas, powers = [-jnp.expm1(-z)], polynomials.powers(z, LAYER_TERMS + degree) * jnp.exp(-z)
         for k in range(1, len(powers)):
             gammas.append(k * gammas[-1] - powers[k])
         layer = jnp.stack(gammas)[np.arange(LAYER_TERMS)[:, None] + m] * delay ** (m[:, None] + 1)
@@ -76,14 +82,6 @@ class Curve(NamedTuple):
     def _layer_time(self, t: Vector) -> tuple[Scalar, Vector]:
         delay = jnp.where(self.delay > 0, self.delay, 1.0)
         return delay, jnp.minimum(t / delay, 200.0)
-
-
-def _powers(x: Vector, count: int) -> jax.Array:
-    """(count, N) by binary digits, which is one fused operation and has derivatives at zero."""
-    k, total = np.arange(count)[:, None], jnp.ones(())
-    for digit in range((count - 1).bit_length()):
-        total, x = total * jnp.where(k >> digit & 1, x, 1.0), x * x
-    return total
 
 
 def _derivative(powers: jax.Array) -> jax.Array:

@@ -7,9 +7,11 @@ forming the values.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from aoii_jax._model.arrays import Matrix
+from aoii_jax._numerics.loops import item
 
 
 def value_differences(jumps: Matrix, costs: jax.Array, order: jax.Array) -> jax.Array:
@@ -19,21 +21,25 @@ def value_differences(jumps: Matrix, costs: jax.Array, order: jax.Array) -> jax.
     rarely visited states first: the way to one of those may be as long as that out of a group.
     """
     n = len(jumps)
-    index = jnp.arange(n + costs.shape[1])
+    index = np.arange(n + costs.shape[1])
+    states = index[:n]
     work = jnp.concatenate([jumps[order][:, order], costs[order]], 1)
 
     def eliminate(k: jax.Array, work: jax.Array) -> jax.Array:
-        row = jnp.where(index > k, work[k], 0.0)
-        row /= row[:n].sum()
-        updated = work + jnp.where(index[:n] > k, work[:, k], 0.0)[:, None] * row
-        return updated.at[k].set(row)
+        row = jnp.where(index > k, item(work, k), 0.0)
+        row /= row @ (index < n).astype(float)
+        updated = work + jnp.where(states > k, item(work.T, k), 0.0)[:, None] * row
+        return jnp.where(states[:, None] == k, row, updated)
 
     work = lax.fori_loop(0, n - 1, eliminate, work)
 
     def restore(back: jax.Array, gains: jax.Array) -> jax.Array:
         k = n - 2 - back
-        lead = jnp.where(index[:n] > k, work[k, n:, None] + gains @ work[k, :n], 0.0)
-        return gains.at[:, :, k].set(lead).at[:, k].set(-lead)
+        row = item(work, k)
+        lead = jnp.where(states > k, row[n:, None] + gains @ row[:n], 0.0)
+        return jnp.where(
+            states[:, None] == k, -lead[:, None], jnp.where(states == k, lead[..., None], gains)
+        )
 
     gains = lax.fori_loop(0, n - 1, restore, jnp.zeros((costs.shape[1], n, n)))
     back = jnp.argsort(order)

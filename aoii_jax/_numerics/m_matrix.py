@@ -5,11 +5,15 @@ so every entry of the inverse has full relative accuracy at any stiffness. LU lo
 as the rates have decades.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from aoii_jax._model.arrays import Matrix, Vector
+from aoii_jax._numerics.loops import item
 from aoii_jax._numerics.settings import exact
 
 
@@ -25,7 +29,7 @@ def diagonal(matrix: Matrix) -> Vector:
 
 def inverse(rates: Matrix, exits: Vector) -> Matrix:
     """`(diag(rates.sum(1) + exits) - rates)^-1`, for non-negative input with a zero diagonal."""
-    value = _eliminate(lax.stop_gradient(rates), lax.stop_gradient(exits))
+    value = _eliminate(lax.stop_gradient(jnp.concatenate([rates, exits[:, None]], 1)))
     return with_derivative(value, rates, exits)
 
 
@@ -45,42 +49,41 @@ def _inverse_jvp(
     return value, value @ (rates @ value - (rates.sum(1) + exits)[:, None] * value)
 
 
-def _eliminate(rates: Matrix, exits: Vector) -> Matrix:
-    """Gauss-Jordan elimination in place, by blocks so that the work is matrix products."""
-    n = exits.size
+def _eliminate(work: jax.Array) -> Matrix:
+    """Gauss-Jordan elimination of (N, N + 1) rates and exits, by blocks for matrix products."""
+    n = len(work)
     if n <= 32:
-        return _eliminate_by_state(rates, exits)
+        return _eliminate_by_state(work)
     count = -(-n // (16 if n <= 128 else 64 if n <= 384 else 128))
     width = -(-n // count)
+    # States that only exit fill the first block.
     padding = count * width - n
-    index = jnp.arange(n + padding)
+    index = np.arange(padding + n + 1)
+    work = jnp.pad(work, (padding, 0))
+    work = jnp.where((index[:-1, None] < padding) & (index == padding + n), 1.0, work)
+    part = partial(lax.dynamic_slice_in_dim, slice_size=width, allow_negative_indices=False)
+    put = partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
-    def step(block: jax.Array, carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
-        work, exits = carry
+    def step(block: jax.Array, work: jax.Array) -> jax.Array:
         start = block * width
-        rows = lax.dynamic_slice_in_dim(work, start, width, 0)
-        columns = lax.dynamic_slice_in_dim(work, start, width, 1)
-        own_exits = lax.dynamic_slice_in_dim(exits, start, width)
-        leaving = own_exits + rows @ (index >= start + width).astype(work.dtype)
-        pivot = _eliminate(lax.dynamic_slice_in_dim(rows, start, width, 1), leaving)
-        rows = lax.dynamic_update_slice_in_dim(pivot @ rows, pivot, start, 1)
-        work = jnp.where(index // width == block, 0.0, work) + columns @ rows
-        exits = exits + columns @ (pivot @ own_exits)
-        return lax.dynamic_update_slice_in_dim(work, rows, start, 0), exits
+        rows, later = part(work, start), index >= start + width
+        leaving = rows @ later.astype(float)[:, None]
+        pivot = _eliminate(jnp.concatenate([part(rows, start, axis=1), leaving], 1))
+        rows = put(pivot @ rows, pivot, start, 1)
+        others = jnp.where((index < start) | later, work, 0.0) + part(work, start, axis=1) @ rows
+        return put(others, rows, start, 0)
 
-    padded = jnp.pad(rates, (0, padding)), jnp.pad(exits, (0, padding), constant_values=1.0)
-    return lax.fori_loop(0, count, step, padded)[0][:n, :n]
+    return lax.fori_loop(0, count, step, work)[padding:, padding:-1]
 
 
-def _eliminate_by_state(rates: Matrix, exits: Vector) -> Matrix:
-    n = exits.size
-    index = jnp.arange(n + 1)
+def _eliminate_by_state(work: jax.Array) -> Matrix:
+    index = np.arange(len(work) + 1)
 
     def step(k: jax.Array, work: jax.Array) -> jax.Array:
-        row = lax.dynamic_index_in_dim(work, k, 0, keepdims=False)
-        column = lax.dynamic_index_in_dim(work, k, 1)
+        row = item(work, k)
+        column = lax.dynamic_index_in_dim(work, k, 1, allow_negative_indices=False)
         row = jnp.where(index == k, 1.0, row) / jnp.where(index > k, row, 0.0).sum()
         updated = jnp.where(index == k, 0.0, work) + column * row
-        return jnp.where(index[:n, None] == k, row, updated)
+        return jnp.where(index[:-1, None] == k, row, updated)
 
-    return lax.fori_loop(0, n, step, jnp.concatenate([rates, exits[:, None]], 1))[:, :n]
+    return lax.fori_loop(0, len(work), step, work)[:, :-1]

@@ -64,9 +64,8 @@ def improve(
         half = (end - start) / 2
         limit = jnp.minimum((table.front.age - start) / half - 1, 1.0)
         curves = advantages(table, index, values, multiplier)
-        s = polynomials.two_lowest_minima(curves[:, 0], limit)
-        places = jnp.concatenate([s, place[None]])
-        jets = polynomials.value(polynomials.jets(curves)[:, :, :, None], places)
+        places, jets = polynomials.two_lowest_minima(curves, limit, place)
+        s = places[:2]
         (height, extra), (slope, extra_slope), (curvature, _) = jets[:, :, :2]
 
         # The current threshold has height zero. Next to it, slopes give the change without the
@@ -85,7 +84,7 @@ def improve(
             best = _Best(*(jnp.where(wins, a[k], b) for a, b in zip(found, best, strict=True)))
 
         # The length grows with the threshold, so it is least at the start of the panel.
-        shortest = polynomials.on_grid(table.costs[index, :, LENGTH])[0]
+        shortest = polynomials.stored_value(table.costs[index, :, LENGTH], -jnp.ones(()))
         change += jnp.where(near, _SLOPE_ROUNDING * noise * jnp.abs(s - place), 0.0)
         return best, jnp.fmax(shortfall, -change.min(0) / jnp.abs(shortest))
 

@@ -85,7 +85,7 @@ def _iterate(table: Table, thresholds: Vector, multiplier: Scalar) -> tuple[jax.
     def rising(ages: Vector) -> jax.Array:
         index, s = locate(table, ages)
         poly = jnp.moveaxis(curves[index, :, :, rows], 0, -1)
-        (cost, length), (d_cost, d_length), _ = polynomials.value(polynomials.jets(poly), s)
+        (cost, length), (d_cost, d_length), _ = polynomials.jets(poly, s)
         return d_cost * length >= cost * d_length
 
     def short(high: Vector) -> jax.Array:

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from aoii_jax._cycles.record import Cycles
 from aoii_jax._cycles.values import Determined
 from aoii_jax._model.arrays import Scalar, Thresholds, Value
 from aoii_jax._numerics.loops import batch_any, select
+from aoii_jax._numerics.packing import packed_while
 from aoii_jax._solvers.goal import Goal, margin
 from aoii_jax._solvers.search import chord as chords
 from aoii_jax._solvers.search import steering as steerings
@@ -107,7 +107,7 @@ def run(
         # Under vmap all pause while one table grows, so that none falls behind.
         return going & ~batch_any(going & cramped)
 
-    return lax.while_loop(running, lambda s: _step(s, goal, ceiling, *iterate(s)), search)
+    return packed_while(running, lambda s: _step(s, goal, ceiling, *iterate(s)), search)
 
 
 def _step(
