@@ -1,6 +1,7 @@
 """The solve of one problem or a stack inside compiled code, from raw input to a Solution."""
 
 import math
+import statistics
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -39,7 +40,8 @@ def panel_buckets(kind: str, size: int, max_panels: int | None, least: float = 0
 def likely_panels(given: Given, budget: float) -> float:
     """Where to start among the buckets, for one problem."""
     exit_rates, size = -np.diag(given.Q), len(given.Q)
-    horizon = min(3 * (1 + np.median(exit_rates) / given.mu) / budget, 30 * size / exit_rates.min())
+    typical = statistics.median(exit_rates.tolist())  # NumPy's takes longer than a small table
+    horizon = min(3 * (1 + typical / given.mu) / budget, 30 * size / exit_rates.min())
     needed = 1 + math.log(max(exit_rates.max() * horizon / 4, 1.0), 3)
     # A new penalty must not need a new compilation, whatever panels its breaks add.
     needed += 0 if given.cost is None else _BREAK_PANELS

@@ -77,7 +77,7 @@ def run(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
 
 def default_device() -> Any:
     """Where a new program runs."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 

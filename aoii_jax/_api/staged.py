@@ -57,9 +57,12 @@ def solutions(
                 for step in steps:
                     changed, progress, running = step(own, goal, progress, np.int64(limit))
                     table, own = (changed, changed) if changed else (table, own)
+                # The end is most likely next, and is queued before the wait for `running`.
+                if stage is programs.stages[-1][0] and (stride == ALL or not running):
+                    found = programs.finish(table.problem, goal, progress, tolerance)
                 report(f"iteration {limit}" * (stride < ALL))
                 limit += stride
-        yield boundary.to_numpy(programs.finish(table.problem, goal, progress, tolerance)), table
+        yield boundary.to_numpy(found), table
     _SPARE.clear()
     if table.moves.nbytes <= _MOST_SPARE:
         _SPARE[place] = table.room, table.moves

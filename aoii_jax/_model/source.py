@@ -127,7 +127,7 @@ def check_irreducible(rates: Floats, names: Sequence[str]) -> None:
 
 def _reached(links: NDArray[np.bool_]) -> NDArray[np.bool_]:
     seen = frontier = np.arange(len(links)) == 0
-    while frontier.any():
+    while not seen.all() and frontier.any():
         frontier = links[frontier].any(0) & ~seen
         seen = seen | frontier
     return seen
@@ -196,10 +196,12 @@ def sums_to_one(matrix: Floats) -> bool:
 
 
 def _check_entries(matrix: Floats, names: Sequence[str]) -> None:
-    for i, j in np.argwhere(~np.isfinite(matrix))[:1]:
+    if (bad := ~np.isfinite(matrix)).any():
+        i, j = np.argwhere(bad)[0]
         what = "NaN" if np.isnan(matrix[i, j]) else "infinite"
         raise SourceError(f"{_row(i, names)}, column {j + 1} is {what}")
-    for i, j in np.argwhere((matrix < 0) & ~np.eye(len(matrix), dtype=bool))[:1]:
+    if (bad := (matrix < 0) & ~np.eye(len(matrix), dtype=bool)).any():
+        i, j = np.argwhere(bad)[0]
         raise SourceError(
             f"{_row(i, names)} has the negative rate {matrix[i, j]:g} to state "
             f"{quoted([names[j]])}; only the diagonal may be negative"
@@ -209,11 +211,11 @@ def _check_entries(matrix: Floats, names: Sequence[str]) -> None:
 def _check_row_sums(matrix: Floats, rates: Floats, names: Sequence[str]) -> str | None:
     """Raise unless the diagonal can be recomputed; return a notice if it has to be."""
     diagonal, exit_rates = np.diag(matrix), rates.sum(1)
-    stochastic = sums_to_one(matrix)
     if not diagonal.any():
         doubt = "; its entries add up to 1, so check that they are rates, not probabilities"
-        return "the diagonal is all zero, and was recomputed from the rates" + doubt * stochastic
-    if stochastic and (diagonal >= 0).all():
+        doubt *= sums_to_one(matrix)
+        return f"the diagonal is all zero, and was recomputed from the rates{doubt}"
+    if (diagonal >= 0).all() and sums_to_one(matrix):
         raise SourceError(
             "this is a probability matrix: its rows or columns sum to 1. A generator holds rates, "
             "and its rows sum to 0; for a short time step dt it is about (P - I) / dt"
