@@ -203,7 +203,8 @@ def _explicit(
     n, system, x, span = len(x), system.only(rows), take(x, rows), span[rows]
     instant = system.drained & (problem.delay == 0)
     mass = jnp.abs(jnp.where(instant, 0.0, x))
-    size = jnp.minimum(mass.sum(1)[:, None], (mass @ problem.attempts)[:, None] / problem.attempts)
+    sums = mass @ jnp.stack([jnp.ones(n), problem.attempts], 1)
+    size = jnp.minimum(sums[:, :1], sums[:, 1:] / problem.attempts)
     # A rare entry can be the only way between two groups of estimates.
     size = jnp.clip(jnp.where(instant, size, mass), _RARE * size, size / n)
     curve = taylor.expand(system, x, span, lambda *_: jnp.zeros(()), 3, size, room)

@@ -28,6 +28,7 @@ _Drift = Callable[[jax.Array], jax.Array]
 TOLERANCE = 1e-12
 # A step spans up to so many shortest holding times, for which `TERMS` are always enough.
 _REACH = 3.0
+_LOOSE = 1e6  # a tolerance that is this much looser allows twice that
 _SMOOTH_REACH, _SMOOTH_TERMS = 1.0, 21  # reverse mode needs a fixed number of terms
 _LEAST_GAIN = 0.02  # a pass gains a factor of the delay times the fastest rate
 LARGE = 33  # states; for fewer, the ways to save products are not worth their compilation
@@ -73,7 +74,8 @@ class System(NamedTuple):
         drained = jnp.where(stiff, self.exit_rates + 1 / jnp.where(stiff, self.delay, 1.0), 0.0)
         rates = jnp.where(self.drained & (self.passes == 0), drained, self.exit_rates)
         fastest = jnp.maximum((rates * self.others).max(1), self.exit_rates.min())
-        return (_SMOOTH_REACH if self.smooth else _REACH) / lax.stop_gradient(fastest)
+        spans = _SMOOTH_REACH if self.smooth else _REACH * (1 + (self.looser >= _LOOSE))
+        return spans / lax.stop_gradient(fastest)
 
     def drift(self, y: jax.Array, product: jax.Array | None = None) -> jax.Array:
         product = y @ self.coupling if product is None else product

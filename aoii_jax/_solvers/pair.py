@@ -29,7 +29,7 @@ from aoii_jax._solvers.stopping import Effort, improve_pairs
 _MAX_ITERATIONS = 200
 _IMPATIENT = 2  # idle iterations
 _LEEWAY = 20.0  # which leaves a gap under 1e-8
-_ROUGHEST = Effort(1e9, 1e10, 0.04, _LEEWAY, rough=True)
+_ROUGHEST = Effort(1e9, 1e10, 0.1, _LEEWAY, rough=True)
 _ROUGH = Effort(1e7, 1e6, 0.01, _LEEWAY, rough=True)
 _USUAL = Effort(100.0, 1e5, 0.0, _LEEWAY)
 _UTMOST = Effort(1e-3, 1.0, 0.0, _LEEWAY)  # a long search may be held up by its own errors

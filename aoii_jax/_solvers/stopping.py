@@ -256,16 +256,20 @@ def _first_event(
         shares = jnp.where(sending & (after < -slack), before / (before - after), jnp.inf)
         own = curve.terms[:, 0, rows, jnp.argmin(shares, 1)]
 
-        def newton(_: jax.Array, carry: Carry) -> Carry:
-            guess, low, high = carry
-            basis = curve.basis(guess)
-            height, slope = jnp.where(basis == 0, 0.0, basis * own[:, None]).sum(0)
-            low, high = jnp.where(height > 0, guess, low), jnp.where(height > 0, high, guess)
-            guess -= height / slope
-            return jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2), low, high
-
         share = shares.min(1)
-        found = lax.fori_loop(0, _NEWTON_STEPS, newton, (t * jnp.clip(share, 0, 1), 0 * t, t))[0]
+
+        def newton(carry: Carry) -> Carry:
+            count, _, (old, low, high) = carry
+            basis = curve.basis(old)
+            height, slope = jnp.where(basis == 0, 0.0, basis * own[:, None]).sum(0)
+            low, high = jnp.where(height > 0, old, low), jnp.where(height > 0, high, old)
+            guess = old - height / slope
+            guess = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
+            moves = (share > 0) & (share <= 1) & (jnp.abs(guess - old) > near)
+            return count + 1, moves.any(), (guess, low, high)
+
+        first = jnp.zeros((), int), jnp.asarray(True), (t * jnp.clip(share, 0, 1), 0 * t, t)
+        found = lax.while_loop(lambda c: c[1] & (c[0] < _NEWTON_STEPS), newton, first)[2][0]
         return jnp.where(share > 1, t, jnp.where(share > 0, found, 0.0))
 
     def tolerance(rising: Matrix) -> Matrix:
