@@ -1,7 +1,5 @@
-"""Where the time of one solve goes, from JAX's profiler."""
+"""Where the time of one solve goes, by source file, from JAX's profiler."""
 
-import gzip
-import json
 import re
 import tempfile
 from collections import Counter
@@ -14,27 +12,27 @@ from benchmarks.measure import Row, Setting, isolated, solve, standard
 
 
 def run(setting: Setting) -> Iterator[Row]:
-    cases = [("estimate", 256), ("estimate", 512), ("pair", 128)]
+    cases = [("estimate", 8), ("estimate", 256), ("estimate", 512), ("pair", 128)]
     for kind, n in [("estimate", 3)] if setting.quick else cases:
-        result = ", ".join(f"{part} {share:.0%}" for part, share in isolated(_shares, kind, n))
-        yield Row(f"profile of a solve, {kind}, N = {n}", result or "the profiler named nothing")
+        kernels, shares = isolated(_shares, kind, n)
+        parts = ", ".join(f"{part} {share:.0%}" for part, share in shares if share >= 0.02)
+        yield Row(f"profile of a solve, {kind}, N = {n}", f"{kernels:,} kernels run: {parts}")
 
 
-def _part(shape: list[int], operation: str, n: int) -> str:
-    """Sort the compiled operations by the shape of their result."""
-    layers = shape[-2:] == [n, n] and shape[:-2] in ([], [2])
-    if (layers or shape == [2 * n, n]) and re.match("ynn|dot|gemm|custom", operation):
-        return "N x N products"
-    if layers:
-        return "elementwise N x N work"
-    if (len(shape) >= 2 and shape[-1] == n * n) or shape[-2:] == [n, n]:
-        return "storing and converting series"
-    if (len(shape) == 2 and shape[0] > 10 * n) or shape == [22, n]:
-        return "reading the table"
-    return "inverses and small operations"
+def _origins(text: str) -> dict[str, str]:
+    """The file that each operation of a compiled program comes from, with products apart."""
+    files = dict(re.findall(r'^(\d+) ".*?(\w+)\.py"$', text, re.MULTILINE))
+    places = dict(re.findall(r"(\d+) \{file_name_id=(\d+)", text))
+    frames = dict(re.findall(r"(\d+) \{file_location_id=(\d+)", text))
+    return {
+        name: files[places[frames[frame]]] + " products" * operation.endswith("dot_general")
+        for name, operation, frame in re.findall(
+            r'%(\S+) = .*op_name="([^"]*)".*stack_frame_id=(\d+)', text
+        )
+    }
 
 
-def _shares(kind: str, n: int) -> list[tuple[str, float]]:
+def _shares(kind: str, n: int) -> tuple[int, list[tuple[str, float]]]:
     import jax
 
     from aoii_jax._api.programs import Program
@@ -47,23 +45,19 @@ def _shares(kind: str, n: int) -> list[tuple[str, float]]:
 
     with patch.object(Program, "__call__", noted):
         solve(standard(n), kind)
-    shapes = {}
-    for executable in used.values():
-        text = executable.result().as_text()
-        module = re.findall(r"HloModule ([^,]+)", text)[0]
-        shapes |= {(module, k): v for k, v in re.findall(r"%(\S+) = \w+\[([\d,]*)\]", text)}
+    texts = [executable.result().as_text() for executable in used.values()]
+    origins = {re.findall(r"HloModule ([^,]+)", text)[0]: _origins(text) for text in texts}
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, profiler_options=options):
             solve(standard(n), kind)
-        trace = json.loads(
-            gzip.decompress(next(Path(folder).rglob("*.trace.json.gz")).read_bytes())
-        )
+        trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     times: Counter[str] = Counter()
-    for event in trace["traceEvents"]:
-        key = tuple(event.get("args", {}).get(name, "") for name in ("hlo_module", "hlo_op"))
-        if key in shapes and not re.match("while|cond|call", key[1]):
-            shape = [int(size) for size in shapes[key].split(",") if size]
-            times[_part(shape, key[1], n)] += event["dur"]
-    return [(part, time / times.total()) for part, time in times.most_common()]
+    kernels = 0
+    for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
+        module = dict(event.stats).get("hlo_module")
+        if module in origins and not re.match("while|cond|call|end:", event.name):
+            times[origins[module].get(event.name, "copies and other")] += event.duration_ns
+            kernels += 1
+    return kernels, [(part, time / times.total()) for part, time in times.most_common()]
