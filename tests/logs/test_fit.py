@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import aoii_jax as aoii
+from benchmarks.tuning import markov_log
 from tests.helpers import TERNARY, close, public, quiet
 
 STATES = ["a", "a", "b", "a", "b", "b", "a"]
@@ -23,13 +24,7 @@ def log(times, header="time,state", states=STATES):
 
 
 def simulated(jumps, seed=0):
-    rng, state, states = np.random.default_rng(seed), 0, []
-    cumulative = np.cumsum(TERNARY / -np.diag(TERNARY)[:, None] + np.eye(3), 1)
-    for draw in rng.random(jumps):
-        states.append(state)
-        state = int(np.searchsorted(cumulative[state], draw))
-    stays = rng.exponential(-1 / np.diag(TERNARY)[states])
-    return pd.DataFrame({"time": np.cumsum(stays) - stays, "state": states})
+    return pd.DataFrame(markov_log(TERNARY, jumps - 1, seed))
 
 
 HOURS = [0, 1, 3, 4, 8, 9, 11]

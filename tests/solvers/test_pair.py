@@ -149,3 +149,16 @@ def test_shared_steps_on_many_states_agree_with_exponentials(mu):
     close([as_pairs.mean_aoii, as_pairs.rate], [exact.mean_aoii, exact.rate], 1e-9)
     run = aoii.simulate(Q, mu, best, replications=256, jumps=40_000)
     assert abs(run.mean_aoii - best.mean_aoii) < 4 * run.mean_aoii_error < 0.02 * best.mean_aoii
+
+
+@pytest.mark.slow
+def test_many_states_under_penalties_and_with_a_tight_tolerance():
+    Q, weights = aoii.examples.random(34), np.random.default_rng(0).uniform(0.5, 2, (34, 34))
+    for mu, *shape in [(1, 2, 0, 10), (1e3, 1, 3, np.inf), (np.inf, 0, 2, np.inf)]:
+        penalty = aoii.Penalty(weights, *shape)
+        best = aoii.solve(Q, mu, 0.05, "pair", penalty=penalty, tolerance=1e-8)
+        exact = aoii.evaluate(Q, mu, best)
+        assert best.converged
+        assert exact.rate <= 0.05
+        close(exact.mean_penalty, best.mean_penalty, 1e-9)
+        assert best.mean_penalty < aoii.solve(Q, mu, 0.05, penalty=penalty).mean_penalty

@@ -113,6 +113,14 @@ def test_a_long_grace_costs_nothing():
     assert aoii.solve(TERNARY, np.inf, price=0.1, penalty=best.penalty).lower_bound == 0
 
 
+@pytest.mark.parametrize("power", [1, 4])
+@pytest.mark.parametrize("delays", [8, 30, 60])
+def test_the_table_is_right_at_every_age_before_a_cap(power, delays):
+    penalty = Penalty(WEIGHTS, power, cap=delays / 20)
+    for best in (aoii.solve(TERNARY, 20, b, penalty=penalty) for b in np.geomspace(0.03, 0.6, 12)):
+        close(aoii.evaluate(TERNARY, 20, best).mean_penalty, best.mean_penalty, 1e-10)
+
+
 def test_new_penalties_do_not_recompile():
     aoii.solve(TERNARY, 1, 0.2, penalty=FULL)
     with compilations() as seen:
