@@ -80,7 +80,7 @@ def allocate(
     budget = positive("the budget", budget, infinite=True)
     fleet = members(sources, mu, penalty, SOLVERS[policy])
     with boundary.float64(), working("solving", logged=False):
-        limits = settings(policy, 2, None, tolerance, max_panels)
+        limits = settings(policy, tolerance, max_panels)
         stacks = _Stacks(fleet, policy, limits, Hardware.of(memory_limit, devices))
         equal = stacks.round(budget / len(fleet), priced=False)
         total, spending = jax.numpy.array([equal.mean.sum(), equal.price @ equal.rate])

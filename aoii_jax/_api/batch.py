@@ -13,7 +13,7 @@ import numpy as np
 from aoii_jax._api import boundary, compiled
 from aoii_jax._api.chunks import Hardware, solve_in_chunks, traced_lanes
 from aoii_jax._api.programs import run
-from aoii_jax._api.request import budget_or_price, describe, settings
+from aoii_jax._api.request import budget_or_price, check_applies, describe, settings
 from aoii_jax._api.results import Solution
 from aoii_jax._model.arrays import Floats
 from aoii_jax._model.errors import InputError, SourceError, warn
@@ -21,6 +21,7 @@ from aoii_jax._model.penalty import Penalty, checked_penalty
 from aoii_jax._model.source import EXACT, Source, check_shape
 from aoii_jax._model.text import numbered
 from aoii_jax._solvers.goal import Goal
+from aoii_jax._solvers.kinds import SOLVERS
 
 
 def solve_batch(
@@ -57,7 +58,8 @@ def solve_batch(
         size = matrices.shape[-1]
         penalty = checked_penalty(penalty, _names(Qs, size))
         cost = boundary.cost_of(penalty, size)
-        limits = settings(policy, size, penalty, tolerance, max_panels)
+        limits = settings(policy, tolerance, max_panels)
+        check_applies(SOLVERS[policy], size, penalty)
         try:
             mu, amount = xp.asarray(mu, float), xp.asarray(amount, float)
             shape = np.broadcast_shapes(matrices.shape[:-2], mu.shape, amount.shape)

@@ -34,11 +34,10 @@ def check_applies(solver: Solver, size: int, penalty: Penalty | None) -> None:
 
 
 def settings(
-    kind: str, size: int, penalty: Penalty | None, tolerance: float | None, max_panels: int | None
+    kind: str, tolerance: float | None, max_panels: int | None
 ) -> tuple[np.float64, int | None]:
     """The checked tolerance and panel limit for a kind of policy."""
     one_of("policy", kind, tuple(SOLVERS))
-    check_applies(SOLVERS[kind], size, penalty)
     tolerance = SOLVERS[kind].tolerance if tolerance is None else tolerance
     panels = None if max_panels is None else whole("max_panels", max_panels)
     return np.float64(positive("tolerance", tolerance)), panels
@@ -104,7 +103,8 @@ class Request(NamedTuple):
         if many and (np.ndim(amount) != 1 or len(amount) == 0):
             raise InputError("a frontier needs a non-empty list of budgets or prices")
         goal = Goal(amount, np.full(np.shape(amount), priced))
-        checked = settings(kind, len(given.Q), penalty, tolerance, max_panels)
+        checked = settings(kind, tolerance, max_panels)
+        check_applies(SOLVERS[kind], len(given.Q), penalty)
         return Request(given, goal, priced, kind, *checked, source, penalty)
 
     @property

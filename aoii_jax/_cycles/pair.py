@@ -95,9 +95,7 @@ def sweep_forward(
     most = lax.stop_gradient(
         last * problem.jets(last, problem.piece(last))[0] * problem.weights.max(-1)
     )
-
-    # Derivatives of one way compile in a fraction of the time, and few states run as fast with it.
-    only_leaps = smooth and n <= stepping.TOGETHER_UP_TO
+    only_leaps = stepping.only_leaps(n, smooth)
 
     def system(sweep: _Sweep) -> taylor.System:
         sending = rank[:, 2:] < sweep.passed[:, None]

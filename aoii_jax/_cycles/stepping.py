@@ -21,7 +21,7 @@ from aoii_jax._numerics.taylor import System
 Rows = TypeVar("Rows")
 
 _MAX_STATES = 512
-TOGETHER_UP_TO = 16  # states; more leap one after another, and stay in the processor's cache
+_TOGETHER_UP_TO = 16  # states; more leap one after another, and stay in the processor's cache
 _SHORTEST_LEAP = 3.0  # steps
 _PRODUCTS_PER_STEP = 25
 _MAX_OPERATIONS = 1e13  # in one sweep, which holds it to minutes
@@ -53,8 +53,13 @@ def leaping(skipped: Vector, remaining: Vector) -> jax.Array:
     Steps are saved only if every row that would otherwise still be stepping leaps too.
     """
     n = len(skipped)
-    rivals = n if n <= TOGETHER_UP_TO else (remaining > (remaining - skipped)[:, None]).sum(1)
+    rivals = n if n <= _TOGETHER_UP_TO else (remaining > (remaining - skipped)[:, None]).sum(1)
     return skipped > jnp.maximum(leap_steps(n) * rivals / n, _SHORTEST_LEAP)
+
+
+def only_leaps(size: int, smooth: bool) -> bool:
+    """Derivatives of one way compile far sooner, and few states run as fast with it."""
+    return smooth and size <= _TOGETHER_UP_TO
 
 
 def max_steps(size: int) -> int:
@@ -84,7 +89,7 @@ def own_rates(
 
 def with_leaps(leap: Callable[[jax.Array], Rows], wanted: jax.Array, rows: Rows) -> Rows:
     """Row j of every leaf replaced by `leap(j)`, where that is wanted."""
-    if len(wanted) > TOGETHER_UP_TO:
+    if len(wanted) > _TOGETHER_UP_TO:
         return redo_rows(leap, wanted, rows)
 
     def together() -> Rows:

@@ -63,12 +63,8 @@ class Curve(NamedTuple):
         """(count, degree + 1, N): the integral up to t of each factor times each power of time."""
         count, m = min(len(self.terms), TERMS), np.arange(degree + 1)
         sums = (np.arange(1.0, count + 1)[:, None] + m)[:, :, None]
-        found = (
-            polynomials.powers(t / self.unit, count)[:, None]
-            * t
-            * polynomials.powers(t, degree + 1)
-            / sums
-        )
+        found = polynomials.powers(t / self.unit, count)[:, None] * t / sums
+        found *= polynomials.powers(t, degree + 1)
         if len(self.terms) <= TERMS:
             return found
         # Rounding grows in this recurrence, but less than the terms shrink.
