@@ -31,6 +31,7 @@ _REACH = 3.0
 _LOOSE = 1e6  # a tolerance that is this much looser allows twice that
 _SMOOTH_REACH, _SMOOTH_TERMS = 1.0, 21  # reverse mode needs a fixed number of terms
 _LEAST_GAIN = 0.02  # a pass gains a factor of the delay times the fastest rate
+_PASS_TOLERANCE = 0.03 * TOLERANCE  # passes end some thirty times above their tolerance
 LARGE = 33  # states; for fewer, the ways to save products are not worth their compilation
 _SINGLE = 3e5  # a term that exceeds the negligible by less rounds by less in single precision
 
@@ -63,8 +64,8 @@ class System(NamedTuple):
     def passes(self) -> jax.Array:
         """How many the drain needs to be taken exactly; zero if it is not fast enough."""
         gain = jnp.log(jnp.clip(self.delay * self.exit_rates.max(), 1e-100, 0.5))
-        passes = jnp.ceil(jnp.log(TOLERANCE * self.looser) / gain).astype(int)
-        fast = (self.delay > 0) & (passes < LAYER_TERMS) & (gain < np.log(_LEAST_GAIN))
+        passes = jnp.ceil(jnp.log(_PASS_TOLERANCE * self.looser) / gain).astype(int)
+        fast = (self.delay > 0) & (passes <= LAYER_TERMS) & (gain < np.log(_LEAST_GAIN))
         return jnp.where(self.large & fast, passes, 0)
 
     @property
@@ -124,7 +125,8 @@ def expand(
         system, partial(following, unit=unit), start, least * plain, negligible, room
     )
     if system.large:
-        unit = jnp.where(plain, unit, jnp.maximum(step, system.delay))
+        # The drain weighs term k by k! (delay / unit)^k, which must not magnify those left out.
+        unit = jnp.where(plain, unit, jnp.maximum(step, LAYER_TERMS * system.delay))
         room, order = _layered(system, y, unit, forcing, least, size, (room, order))
     return Curve(room, order, system.passes, unit, system.delay)
 
@@ -198,13 +200,21 @@ def _layered(
         def fast(k: jax.Array, carry: Carry) -> Carry:
             free, room = carry
             inflow = delay * system.drift(jnp.where(drained, free, last(k, TERMS, done)))
-            stored = jnp.where(drained, free, (k + 1) * last(k + 1, TERMS, done) - inflow)
+            stored = jnp.where(drained, free, -inflow)
             return inflow / (k + 1), lax.dynamic_update_index_in_dim(room, stored, TERMS + k, 0)
 
+        def lowered(i: jax.Array, room: jax.Array) -> jax.Array:
+            """In the others, each term of the layer takes in the slope of the next."""
+            k = done - i
+            term = item(room, TERMS + k - 1) + jnp.where(drained, 0.0, k * item(room, TERMS + k))
+            return lax.dynamic_update_index_in_dim(room, term, TERMS + k - 1, 0)
+
         # An early pass need be no more accurate than its input.
-        negligible = TOLERANCE * size * (delay * system.exit_rates.max()) ** (done + 1.0 - passes)
+        ahead = (delay * system.exit_rates.max()) ** (done + 1.0 - passes)
+        negligible = _PASS_TOLERANCE * size * ahead
         start = y - last(0 * done, TERMS, done)
         room, order = _series(system, slow, start, least, negligible, before)
-        return lax.fori_loop(0, done + 1, fast, (y - room[0], room))[1], order
+        _, room = lax.fori_loop(0, done + 1, fast, (y - room[0], room))
+        return lax.fori_loop(0, done, lowered, room), order
 
     return lax.fori_loop(0, passes, one_pass, room_and_order)
