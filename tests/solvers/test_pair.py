@@ -27,20 +27,38 @@ def test_reference_optima(case):
     check_optimum(case)
 
 
+def moves_by_segments(Q, mu, thresholds, j):
+    """Row j of the transitions, without its entry j, from one exponential per segment."""
+    others = np.arange(len(Q)) != j
+    A, ages = Q[np.ix_(others, others)], thresholds[others, j]
+    x, moves = Q[j, others] / -Q[j, j], 0
+    for start, end in pairwise([0, *np.sort(ages[np.isfinite(ages)]), 200]):
+        delivery = mu * (ages <= start)
+        B = A - np.diag(delivery)
+        later = x @ expm((end - start) * B)
+        x, moves = later, moves + delivery * np.linalg.solve(B.T, later - x)
+    return moves
+
+
 def test_cycles_match_one_exponential_per_segment():
     thresholds = np.array([[0, 2.0, np.inf], [0.25, 0, 1.5], [np.inf, 0.5, 0]])
-    cycles = aoii.cycles(TERNARY, 2, thresholds)
+    found = aoii.cycles(TERNARY, 2, thresholds).transitions
     for j in range(3):
-        others = np.arange(3) != j
-        A, ages = TERNARY[np.ix_(others, others)], thresholds[others, j]
-        x, moves = TERNARY[j, others] / -TERNARY[j, j], 0
-        edges = [0, *np.sort(ages[np.isfinite(ages)]), 200]
-        for start, end in pairwise(edges):
-            delivery = 2.0 * (ages <= start)
-            B = A - np.diag(delivery)
-            later = x @ expm((end - start) * B)
-            x, moves = later, moves + delivery * np.linalg.solve(B.T, later - x)
-        close(cycles.transitions[j, others], moves, 1e-11, 1e-16)
+        close(np.delete(found[j], j), moves_by_segments(TERNARY, 2, thresholds, j), 1e-11, 1e-16)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [55, 160, 1000])
+@pytest.mark.parametrize("age", [0.3, 3])
+def test_a_channel_that_is_taken_exactly_keeps_its_digits(speed, age):
+    rng = np.random.default_rng(0)
+    Q = generator(rng.exponential(size=(34, 34)) * (1 - np.eye(34)))
+    fastest = -Q.diagonal().min()
+    thresholds = rng.uniform(0.5, 1.5, (34, 34)) * age / fastest
+    found = aoii.cycles(Q, speed * fastest, thresholds).transitions
+    for j in range(4):
+        exact = moves_by_segments(Q, speed * fastest, thresholds, j)
+        close(np.delete(found[j], j), exact, 0, 2e-11 * exact.sum())
 
 
 @pytest.mark.parametrize("family", ["sparse", "dense", "cyclic", "decomposable"])
