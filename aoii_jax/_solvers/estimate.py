@@ -97,7 +97,7 @@ def search(table: Table, goal: Goal, old: Progress, limit: jax.Array) -> tuple[T
 
     ceiling = spotless.ceiling(table.problem, state.trial.thresholds)
     state = driver.run(iterate, state, goal, ceiling, jnp.minimum(limit, MAX_ITERATIONS))
-    return table, _reviewed(table, old._replace(search=state), old.running)
+    return table, _reviewed(table, goal, old._replace(search=state), old.running)
 
 
 def finish(problem: Problem, goal: Goal, progress: Progress) -> Optimum:
@@ -118,13 +118,14 @@ def _overspends(goal: Goal, costs: jax.Array) -> jax.Array:
     return jnp.where(goal.priced, goal.amount * samples > area, samples > goal.target * length)
 
 
-def _reviewed(table: Table, progress: Progress, ran: jax.Array) -> Progress:
+def _reviewed(table: Table, goal: Goal, progress: Progress, ran: jax.Array) -> Progress:
     """Go on with a finer table, and trust nothing from this one, if the search calls for that."""
     state = progress.search
     last, done = state.last, state.outcome.done
     finer, coarse = grains.finer(table, last.thresholds, last.mean)
     coarse &= done | (state.iterations >= MAX_ITERATIONS // 4)
-    shallow = done & (state.beyond > _UNEXPLAINED * last.mean) & (last.mean > 0)
+    shallow = (state.beyond > _UNEXPLAINED * last.mean) & (last.mean > 0)
+    shallow = done & (shallow | grains.blurred(table, state.chord, goal.budget))
     grain, shallow = grains.deeper(select(coarse, finer, table.grain), shallow)
     again = (
         (coarse | shallow)

@@ -3,15 +3,17 @@
 import jax
 import jax.numpy as jnp
 
-from aoii_jax._cycles.table import AREA, LENGTH, Grain, Table, locate
+from aoii_jax._cycles.table import AREA, LEAVING, LENGTH, Grain, Table, costs_at, locate
 from aoii_jax._model.arrays import Scalar, Vector
 from aoii_jax._numerics import polynomials
+from aoii_jax._solvers.search.chord import Chord
 
 # A polynomial rounds at the size of its largest value. A panel's areas may exceed the mean by the
 # first factor, and a finer table aims at the second.
 _TOO_COARSE, _AIM = 1e4, 1e2
 _NARROWEST = 1e-13  # of the age, below which a panel has no width
 _DEEPER, _DEEPEST = 1e-12, 1e-100
+_BLURRED = 30.0  # budgets; a panel's tolerance times this is under 1e-9
 
 
 def finer(table: Table, thresholds: Vector, mean: Scalar) -> tuple[Grain, jax.Array]:
@@ -31,6 +33,19 @@ def finer(table: Table, thresholds: Vector, mean: Scalar) -> tuple[Grain, jax.Ar
         (excess > _TOO_COARSE) & ~exactly_zero & (start >= grace) & (finest > _NARROWEST * start)
     )
     return table.grain._replace(finest=jnp.where(needed, finest, table.grain.finest)), needed
+
+
+def blurred(table: Table, chord: Chord, budget: Scalar) -> jax.Array:
+    """Whether the rate rests on a chance of leaving that is too small to have all its digits.
+
+    That takes an estimate that is held for long, and many samples until it is held again.
+    """
+    ends = jax.tree.map(lambda *parts: jnp.stack(parts), *chord)
+    costs = jax.vmap(costs_at, (None, 0))(table, ends.thresholds)
+    accurate = table.faint[:, 0] * table.grain.depth / table.grain.fade
+    held = ends.frequency * costs[:, LENGTH]
+    doubt = (held * accurate / (costs[:, LEAVING] + 1e-300)).sum(1) * ends.rate
+    return (doubt > _BLURRED * budget).any()
 
 
 def deeper(grain: Grain, wanted: jax.Array) -> tuple[Grain, jax.Array]:
