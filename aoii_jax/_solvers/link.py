@@ -5,7 +5,7 @@ starts in. So each very rarely sends at once, which leads anywhere, at odds that
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from aoii_jax._solvers.goal import MARGIN
 from aoii_jax._solvers.search.chord import Visit
 
 _RARE = 32  # a draw has at most this power of 1/2 as its probability, and costs about that share
-_HELD = 1e-15  # the least share of its cycles on an estimate that a policy holds
+_HELD = 1e-12  # of a policy's changes of estimate; a sweep may have made up a smaller share
 _WIDEST, _BISECTIONS = 150.0, 46  # of the odds, in powers of two
 
 
@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
 
 def linked(under: Visit, over: Visit, eager: Cycles, budget: Scalar, usual: Mixture) -> Mixture:
     """The `usual` mixture if the two policies meet. `eager` are the cycles of sending at once."""
-    low, high = (end.frequency > _HELD * end.frequency.sum() for end in (under, over))
+    low, high = _held(under), _held(over)
     apart = ~(low & high).any()
     # Where policies tie, an estimate that neither holds may never be left either.
     traps = ~(low | high) & jnp.isinf(under.thresholds).any(1) & (usual.probability > 0).any()
@@ -62,6 +62,13 @@ def linked(under: Visit, over: Visit, eager: Cycles, budget: Scalar, usual: Mixt
     alone = Mixture(under.thresholds, under.thresholds, 0.0 * low, averages)
     count = jnp.where(batch_any(apart), _BISECTIONS, 0)
     return select(apart, lax.fori_loop(0, count, bisect, (-_WIDEST, _WIDEST, alone))[2], usual)
+
+
+def _held(policy: Visit) -> jax.Array:
+    """(N,) the estimate that it holds longest, and those that it surely comes to."""
+    cycles = cast(Cycles, policy.cycles)
+    changes = policy.frequency * cycles.moves.sum(1) * jnp.exp(cycles.log_scale)
+    return (changes > _HELD * changes.sum()) | (jnp.arange(changes.size) == policy.pin)
 
 
 def _arranged(
