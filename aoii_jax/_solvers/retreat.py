@@ -33,7 +33,9 @@ def retreat(
     rates, exits, kept = own_rates(problem, sending, j)
     base, weights = prices.level[:, j] * sending, problem.weights[0, j]
     steady = base @ problem.rates.T - base * problem.exit_rates - prices.cost[:, None]
-    count = squaring.squarings_for(room, (rates.sum(1) + exits).max())
+    # On an instant channel the states that are sent have no rates, but their margins still move.
+    fastest = jnp.maximum(rates.sum(1) + exits, sending * problem.exit_rates).max()
+    count = squaring.squarings_for(room, fastest)
     forcing = jnp.concatenate([steady, weights[None]]) * kept
     first = squaring.first_span(rates, exits, forcing, room * 0.5**count, problem.degree, True)
 
