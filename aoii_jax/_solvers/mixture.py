@@ -75,12 +75,14 @@ def _silence(problem: Problem, visit: Visit, multiplier: Scalar, allowed: jax.Ar
 
     def silenced() -> Visit:
         areas, length = never_sending(problem, j)
+        own = Cycles(areas[0], 0.0, length, 0.0, 0.0, areas[-1])
         silent = visit._replace(
             thresholds=visit.thresholds.at[j].set(jnp.inf),
             mean=areas[0] / length,
             mean_aoii=areas[-1] / length,
             rate=jnp.zeros(()),
             frequency=jnp.zeros(len(problem.rates)).at[j].set(1 / length),
+            cycles=visit.cycles and jax.tree.map(lambda a, b: a.at[j].set(b), visit.cycles, own),
         )
         free = silent.mean <= visit.cost(multiplier) * (1 + _ALLOWANCE)
         return select(allowed & free, silent, visit)
