@@ -43,7 +43,7 @@ def test_two_deep_wells_do_no_worse_than_a_known_policy():
         pytest.param("estimate", 12, False, [*range(90), 1448, 2042], marks=slow),
         pytest.param("estimate", 6, True, [251, 323, 503], marks=slow, id="rare-escapes"),
         pytest.param("pair", 6, False, range(90), marks=slow),
-        pytest.param("pair", 12, True, [128], marks=slow, id="silenced-link"),
+        pytest.param("pair", 6, True, [54, 206, 467], marks=slow, id="slow-to-close"),
         pytest.param("pair", 34, False, [72, 97], marks=slow, id="many-pairs"),
     ],
     ids=lambda value: "" if isinstance(value, range | list) else str(value),

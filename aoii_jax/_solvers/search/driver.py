@@ -33,6 +33,7 @@ _AT_LONGEST = 1 - 1e-9
 _STILL, _STALLED = 1e-10, 1e-7  # relative changes of the cost and the multiplier that are rounding
 _CLOSED = 4.5e-10  # a relative gap, before any leeway
 _PATIENCE = 6  # iterations
+_CLOSING = 0.8  # a shortfall that falls to this share is still on its way
 
 
 class Trial(NamedTuple):
@@ -135,6 +136,7 @@ def _step(
     same = jnp.abs(old.last.cost(multiplier) / visit.cost(multiplier) - 1) <= _STILL
     # An improvement may need to travel through the estimates before it shows in the cost.
     stuck = same & (old.idle >= _PATIENCE + len(trial.thresholds) // 2)
+    stuck &= ~(better.shortfall < _CLOSING * old.shortfall)
     near = closeness(values, better, multiplier, old.shortfall, stuck)
     window = better.leeway * jnp.where(old.steering.careful, _CAREFUL_WINDOW, _WINDOW)
     found = near.optimal & _meets_goal(goal, visit, multiplier, window)
