@@ -31,7 +31,7 @@ def run(setting: Setting) -> Iterator[Row]:
         ("solve, N = 256", _solve, 256, 22, 1),
         ("solve, N = 512", _solve, 512, 12, 1),
         ("batch of 4,096, N = 8", _batch, 4096, 6, 1),
-        *[("pairs on `cluster_276.csv`, with compilation", _cluster, 0, 1, 0)] * _CLUSTER.exists(),
+        *[("pairs on `cluster_276.csv`", _cluster, 0, 2, 1)] * _CLUSTER.exists(),
     ]
     with tempfile.TemporaryDirectory() as folder:
         archive = ["git", "archive", setting.against, "aoii_jax"]
