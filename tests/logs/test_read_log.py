@@ -76,7 +76,7 @@ RIGHT = [
         (FRAME.to_json(orient=o) + "\n", {}, UP_DOWN, "")
         for o in ("columns", "split", "values", "table")
     ),
-    (gzip.compress(TEXT.encode()), {}, UP_DOWN, ""),
+    (gzip.compress(TEXT.encode(), mtime=0), {}, UP_DOWN, ""),
     (zipped({"a.csv": "x", "b.csv": TEXT}), {"select": "b.csv"}, UP_DOWN, ""),
     ("0,T\n3,F\n4,T\n", {}, {"T": 3, "F": 1}, ""),
     (TEXT + "9,do", {}, UP_DOWN, "cut short"),
