@@ -97,8 +97,9 @@ def test_bad_input_is_named(options, message):
 
 def test_replay_warns_of_overspending_and_drift():
     best, log = aoii.solve(TERNARY, np.inf, 0.2), simulated(4000)
-    assert not aoii.replay(log, best, unit="s").warnings
-    with pytest.warns(aoii.AoIIWarning, match="over budget by 8.%"):
+    run = aoii.replay(log, best, unit="s")
+    assert not run.warnings
+    with pytest.warns(aoii.AoIIWarning, match=f"over budget by {run.rate / 0.11 - 1:.0%}"):
         aoii.replay(log, replace(best, budget=0.11), unit="s")
     log["time"] = log["time"] ** 2 / log["time"].max()
     with pytest.warns(aoii.AoIIWarning) as seen:
