@@ -17,7 +17,8 @@ from aoii_jax._api.request import budget_or_price, check_applies, describe, sett
 from aoii_jax._api.results import Solution
 from aoii_jax._model.arrays import Floats
 from aoii_jax._model.errors import InputError, SourceError, warn
-from aoii_jax._model.penalty import Penalty, checked_penalty
+from aoii_jax._model.kinds import state_order
+from aoii_jax._model.penalty import Penalty, checked_penalty, names_of
 from aoii_jax._model.source import EXACT, Source, check_shape
 from aoii_jax._model.text import numbered
 from aoii_jax._solvers.goal import Goal
@@ -49,14 +50,14 @@ def solve_batch(
         memory_limit: bytes of working memory per device. One problem always runs.
         devices: the devices to shard over. The default is `jax.devices()`.
         progress: whether to show a bar on standard error. The default is on a terminal.
-        penalty: one for all problems.
+        penalty: one for all problems. Named weights need the states in one order.
     """
     amount, priced = budget_or_price(budget, price)
     with boundary.float64(Qs, mu, amount, penalty) as traced:
         xp: Any = jnp if traced else np
-        matrices = _matrices(Qs, xp)
+        matrices, names = _matrices(Qs, xp)
         size = matrices.shape[-1]
-        penalty = checked_penalty(penalty, _names(Qs, size))
+        penalty = _shared_penalty(penalty, {own or numbered(size) for own in names})
         cost = boundary.cost_of(penalty, size)
         limits = settings(policy, tolerance, max_panels)
         check_applies(SOLVERS[policy], size, penalty)
@@ -98,21 +99,31 @@ def solve_batch(
         )
 
 
-def _names(Qs: Any, size: int) -> Sequence[str]:
-    """The names that the sources share, by which named weights are matched."""
-    names = {getattr(Q, "states", None) for Q in (Qs if isinstance(Qs, list | tuple) else [Qs])}
-    return (names.pop() if len(names) == 1 else None) or numbered(size)
+def _shared_penalty(penalty: Any, names: set[tuple[str, ...]]) -> Penalty | None:
+    """Named weights must come out in one order for all the sources."""
+    own = names_of(penalty) if isinstance(penalty, Penalty) else None
+    if own and len({tuple(state_order(own, states, "weights")) for states in names}) > 1:
+        raise InputError(
+            "the weights are matched by name, but the sources differ in the order of their "
+            "states; give them all the same names in one order, or a batch each"
+        )
+    return checked_penalty(penalty, min(names))
 
 
-def _matrices(Qs: Any, xp: Any) -> Any:
+def _matrices(Qs: Any, xp: Any) -> tuple[Any, set[tuple[str, ...] | None]]:
+    """The stack, and each list of state names in it; None stands for a bare array."""
+    names: set[tuple[str, ...] | None] = set()
+
     def plain(Q: Any) -> Any:
+        if isinstance(Q, list | tuple) and Q and not np.isscalar(Q[0]):
+            return [plain(part) for part in Q]
         if hasattr(Q, "shape") and len(Q.shape) >= 2:
             check_shape(tuple(Q.shape[-2:]))
-        if hasattr(Q, "columns"):
-            return Source(Q).generator
+        Q = Source(Q) if hasattr(Q, "columns") else Q
+        names.add(Q.states if isinstance(Q, Source) else None)
         return Q.toarray() if hasattr(Q, "toarray") else getattr(Q, "generator", Q)
 
-    given = [plain(Q) for Q in Qs] if isinstance(Qs, list | tuple) else plain(Qs)
+    given = plain(Qs)
     try:
         matrices = xp.asarray(given)
         if xp.iscomplexobj(matrices):
@@ -121,7 +132,7 @@ def _matrices(Qs: Any, xp: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise SourceError(f"the sources must be real matrices of one size: {error}") from None
     check_shape(matrices.shape[-2:])
-    return matrices
+    return matrices, names
 
 
 def _repaired(Qs: Floats) -> Floats:

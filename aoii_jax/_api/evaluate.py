@@ -18,7 +18,7 @@ from aoii_jax._cycles.values import determine, stationary
 from aoii_jax._model.arrays import Matrix, Scalar
 from aoii_jax._model.checks import one_of
 from aoii_jax._model.errors import InputError, LimitError, Status, warn
-from aoii_jax._model.kinds import as_policy, check_modelled, checked_policy, kind_of
+from aoii_jax._model.kinds import as_policy, check_modelled, checked_policy, kind_of, matched_policy
 from aoii_jax._model.penalty import Penalty, penalty_of
 from aoii_jax._model.policies import Policy
 from aoii_jax._model.text import numbered
@@ -98,19 +98,19 @@ def relative_values(cycles: Cycles, multiplier: Any = 0.0) -> RelativeValues:
 def _arguments(Q: Any, mu: Any, penalty: Any, given: Any, method: str) -> tuple[Given, Policy]:
     one_of("method", method, WAYS)
     problem, source, penalty = Given.of(Q, mu, penalty_of(given, penalty))
-    matrix = problem.Q
+    size = len(problem.Q)
+    labels = (numbered(size), None) if source is None else (source.states, source.unit)
     if boundary.is_traced(given):
         policy = as_policy(given)
+        check_modelled(policy)
         policy = type(policy)._make(
             None if part is None else jnp.asarray(part, float) for part in policy
         )
-        kind_of(policy).check_shape(policy, len(matrix))
-    elif source is None:
-        policy = checked_policy(given, numbered(len(matrix)))
+        policy = matched_policy(policy, given, *labels)
     else:
-        policy = checked_policy(given, source.states, source.unit)
-    check_modelled(policy)
-    check_applies(solver_of(policy), len(matrix), penalty)
+        policy = checked_policy(given, *labels)
+        check_modelled(policy)
+    check_applies(solver_of(policy), size, penalty)
     if method not in solver_of(policy).ways:
         raise InputError(f"method {method!r} is for scalar and per-estimate thresholds only")
     return problem, policy

@@ -17,7 +17,7 @@ from aoii_jax._model.checks import one_of, positive, whole
 from aoii_jax._model.errors import InputError, LimitError, Status, warn
 from aoii_jax._model.kinds import ESTIMATE, KINDS, SINGLE, checked_policy, kind_of
 from aoii_jax._model.limits import RESULTS
-from aoii_jax._model.penalty import Penalty, departures
+from aoii_jax._model.penalty import Penalty, departures, penalty_of
 from aoii_jax._model.progress import working
 from aoii_jax._solvers.goal import Goal, Optimum, Trajectory
 from aoii_jax._solvers.paper import solve_paper
@@ -106,13 +106,14 @@ def refine(
     """Polish per-estimate thresholds, or a solution, by gradient descent within the budget.
 
     The other arguments are those of `solve`. The optimiser sees the arcsinh of the thresholds,
-    and the cost, in units that make both of order one.
-    Without `thresholds`, the start is cold.
+    and the cost, in units that make both of order one. Without `thresholds`, the start is cold.
+    A solution brings its own penalty, unless another is given.
     """
     from aoii_jax._solvers.gradient import descend  # optax is slow to import
 
     with boundary.float64(Q, mu, penalty, budget, price, thresholds) as traced:
         tolerance = 1e-6 if tolerance is None else tolerance
+        penalty = penalty_of(thresholds, penalty)
         request = Request.of(Q, mu, penalty, budget, price, "estimate", tolerance, max_panels)
         steps, start = whole("steps", steps, least=0), None
         if optimizer is not None and not hasattr(optimizer, "update"):

@@ -73,11 +73,10 @@ class Kind:
         return found
 
     def arranged(self, policy: Any, order: Sequence[int]) -> Policy:
-        """With its states in another order, and zero where no threshold is used."""
+        """With its states in another order. It may be traced."""
+        if list(order) == sorted(order):
+            return self.holder(*policy)
         parts = [p if p is None or p.ndim == 0 else p[np.ix_(*[order] * p.ndim)] for p in policy]
-        for part in parts:
-            if np.ndim(part) == 2:
-                np.fill_diagonal(part, 0.0)
         return self.holder(*parts)
 
     def rule(self, policy: Any, size: int) -> Rule:
@@ -177,6 +176,19 @@ def checked_policy(given: Any, states: Sequence[str], unit: str | None = None) -
     if parts[0] is None:
         raise InputError("the thresholds are None; pass a solution's policy, not its thresholds")
     policy = type(policy)._make(parts)
+    ordered = matched_policy(policy, given, states, unit)
+    for demand, values, met in kind_of(policy).conditions(policy):
+        for where in np.argwhere(~met).tolist()[:1]:
+            place = f", at {where}" if where else ""
+            raise InputError(f"{demand}, but one is {values[tuple(where)]}{place}")
+    for part in ordered:
+        if np.ndim(part) == 2:
+            np.fill_diagonal(part, 0.0)  # no threshold is used there
+    return ordered
+
+
+def matched_policy(policy: Policy, given: Any, states: Sequence[str], unit: str | None) -> Any:
+    """The arrays of `given`, which may be traced, in the order of `states`."""
     own_unit, own_states = getattr(given, "unit", None), getattr(given, "states", None) or states
     if unit and own_unit and unit != own_unit:
         raise InputError(
@@ -184,10 +196,6 @@ def checked_policy(given: Any, states: Sequence[str], unit: str | None = None) -
         )
     kind = kind_of(policy)
     kind.check_shape(policy, len(own_states))
-    for demand, values, met in kind.conditions(policy):
-        for where in np.argwhere(~met).tolist()[:1]:
-            place = f", at {where}" if where else ""
-            raise InputError(f"{demand}, but one is {values[tuple(where)]}{place}")
     order = state_order(own_states, states, "policy") if kind is not POISSON else []
     policy = kind.arranged(policy, order)
     kind.check_shape(policy, len(states))

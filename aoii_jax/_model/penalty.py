@@ -146,7 +146,7 @@ def with_weights(penalty: Penalty, weights: Value) -> Penalty:
 def penalty_of(holder: Any, given: Any) -> Any:
     """The penalty that was given, or else that of a solution or a saved policy, with its names."""
     own = getattr(holder, "penalty", None)
-    if given is not None or own is None:
+    if own is None or (given is not None and given is not own):
         return given
     return with_names(own, holder.states)
 

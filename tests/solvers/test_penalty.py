@@ -16,6 +16,10 @@ from tests.simulation.test_simulate import POLICIES, SIZE
 REFERENCE = json.loads((DATA / "penalties.json").read_text())
 WEIGHTS = np.array([[0, 1, 5], [1, 0, 2], [10, 1, 0.0]])
 FULL = Penalty(WEIGHTS, power=2, grace=0.5, cap=2)
+NAMES, ORDER = np.array(["a", "b", "c"]), [2, 0, 1]
+NAMED = aoii.Source(TERNARY, NAMES)
+SHUFFLED = aoii.Source(TERNARY[np.ix_(ORDER, ORDER)], NAMES[ORDER])
+BY_NAME = Penalty(pd.DataFrame(WEIGHTS, NAMES, NAMES).iloc[ORDER, ORDER[::-1]])
 # Three stored optima are beaten by mixtures, which `by_quadrature` confirms.
 BEATEN = {0.20487422: 0.20484341, 0.59602494: 0.59591090, 0.66662083: 0.66660099}
 
@@ -132,14 +136,37 @@ def test_new_penalties_do_not_recompile():
 
 
 def test_weights_in_a_frame_are_matched_by_name():
-    names, order = np.array(["a", "b", "c"]), [2, 0, 1]
-    frame = pd.DataFrame(WEIGHTS, names, names).iloc[order, order[::-1]]
-    named = aoii.evaluate(aoii.Source(TERNARY, names), 2, 1.0, penalty=Penalty(frame))
+    named = aoii.evaluate(NAMED, 2, 1.0, penalty=BY_NAME)
     close(
         named.mean_penalty,
         aoii.evaluate(TERNARY, 2, 1.0, penalty=Penalty(WEIGHTS)).mean_penalty,
         1e-14,
     )
+
+
+@pytest.mark.slow
+def test_a_batch_matches_weights_by_name():
+    expected = aoii.solve(TERNARY, 2, 0.2, penalty=Penalty(WEIGHTS)).mean_penalty
+    frame = pd.DataFrame(TERNARY, NAMES, NAMES)
+    for sources in (NAMED, frame, [frame, NAMED], [[SHUFFLED], [SHUFFLED]], [[NAMED], [frame]]):
+        close(aoii.solve_batch(sources, 2, 0.2, penalty=BY_NAME).mean_penalty, expected, 1e-9)
+
+
+@pytest.mark.parametrize("other", [SHUFFLED, TERNARY], ids=["shuffled", "bare"])
+def test_a_batch_refuses_named_weights_for_two_orders_of_states(other):
+    with pytest.raises(aoii.InputError, match="differ in the order of their states"):
+        aoii.solve_batch([NAMED, other], 2, 0.2, penalty=BY_NAME)
+
+
+@pytest.mark.parametrize("task", ["evaluate", "jit", "refine"])
+def test_a_solution_brings_its_penalty_to_another_order_of_states(task, x64):
+    best = aoii.solve(NAMED, 2, 0.2, penalty=BY_NAME)
+    if task == "refine":
+        found = aoii.refine(SHUFFLED, 2, 0.2, best)
+    else:
+        judge = jax.jit if task == "jit" else lambda function: function
+        found = judge(lambda own: aoii.evaluate(SHUFFLED, 2, own, penalty=own.penalty))(best)
+    close(found.mean_penalty, best.mean_penalty, 1e-8)
 
 
 @pytest.mark.slow
