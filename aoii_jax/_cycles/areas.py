@@ -21,8 +21,8 @@ from aoii_jax._cycles.problem import LAYER, Problem
 from aoii_jax._model.arrays import Floats, Polynomials, Scalar, Vector
 from aoii_jax._numerics.loops import batch_max
 
-# The edges of the layer, in mean delays before each kind of break. Before the grace the layer is
-# all of the area, and needs relative accuracy. Before the cap it is a correction.
+# The edges of the layer, in whole mean delays before each kind of break. Before the grace the layer
+# is all of the area, and needs relative accuracy. Before the cap it is a correction.
 _EDGES = np.array([np.linspace(0, LAYER, 6), [0, 0, 0, 0, 11, 34], np.zeros(6)])
 
 
@@ -44,7 +44,9 @@ def node_count(problem: Problem) -> int:
 def panel_end(problem: Problem, start: Scalar) -> tuple[Scalar, jax.Array]:
     """The age that a panel from `start` may not pass, and whether `start` is in a layer."""
     piece = problem.piece(start)
-    edges = problem.breaks[piece] - jnp.asarray(_EDGES)[piece] * problem.delay
+    # `start` is often an edge. Exact products give the same edges with a fused multiply-add.
+    delay = lax.reduce_precision(problem.delay, exponent_bits=11, mantissa_bits=46)
+    edges = problem.breaks[piece] - jnp.asarray(_EDGES)[piece] * delay
     return jnp.where(edges > start, edges, jnp.inf).min(), edges[-1] <= start
 
 

@@ -112,8 +112,8 @@ def sweep_forward(
     def running(sweep: _Sweep) -> jax.Array:
         return live(sweep).any() & (sweep.steps < stepping.max_steps(n)) & ~hopeless
 
-    def step(old: _Sweep) -> _Sweep:
-        moving, target = live(old) & running(old), ordered[rows, old.passed]
+    def step(old: _Sweep, going: jax.Array) -> _Sweep:
+        moving, target = live(old) & going, ordered[rows, old.passed]
         span, reach = jnp.where(moving, target - old.age, 0.0), system(old).reach
         leaps = stepping.leaping(span / reach, (last - old.age) * moving / reach)
         leaps = moving if only_leaps else leaps
@@ -151,7 +151,7 @@ def sweep_forward(
             areas=old.areas + (problem.jets(old.age, piece) * moments).sum(0),
             density=jnp.where(crossed, real, old.density),
             faded=_fading(old, real @ attempts, attempts, age, faint),
-            steps=old.steps + running(old),
+            steps=old.steps + going,
             room=room,
         )
 

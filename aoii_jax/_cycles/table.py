@@ -20,7 +20,7 @@ from aoii_jax._cycles.sending import first_jump, rest_of_cycle
 from aoii_jax._model.arrays import Matrix, Scalar, Vector
 from aoii_jax._numerics import polynomials
 from aoii_jax._numerics.blocks import take
-from aoii_jax._numerics.loops import batch_any, select
+from aoii_jax._numerics.loops import loop, select
 from aoii_jax._numerics.m_matrix import off_diagonal
 
 # A row keeps relative accuracy down to this many samples per cycle, or as the budget needs.
@@ -87,7 +87,7 @@ class Table(NamedTuple):
     @property
     def full(self) -> jax.Array:
         """Whether no panel can be added."""
-        return (self.used == len(self.moves)) | (self.clock.growth < _NARROWEST)
+        return (self.used == len(self.moves)) | ~(self.clock.growth >= _NARROWEST)
 
     @property
     def unfinished(self) -> jax.Array:
@@ -149,11 +149,7 @@ def extend(table: Table, wanted: Callable[[Table], jax.Array]) -> Table:
         rows = (wanted(table) | (table.clock.start == 0)) & ~table.front.ended
         return (rows.any() | table.unfinished) & ~table.full
 
-    table = lax.while_loop(
-        lambda table: batch_any(growing(table)),
-        lambda table: _add_panel(table, growing(table)),
-        table,
-    )
+    table = loop(growing, _add_panel, table)
     return table if table.problem.cost is None else _with_layers(table)
 
 

@@ -77,15 +77,24 @@ def bounded_while(
 
 def loop(
     running: Callable[[State], jax.Array],
-    step: Callable[[State], State],
+    step: Callable[[State, jax.Array], State],
     state: State,
-    levels: tuple[int, ...],
-    smooth: bool,
+    levels: tuple[int, ...] = (),
+    smooth: bool = False,
 ) -> State:
-    """`bounded_while` if `smooth`, and otherwise a faster loop that has no reverse mode."""
+    """`bounded_while` if `smooth`, and otherwise a faster loop that has no reverse mode.
+
+    `step` is handed the value of `running`. Its own copy could round differently at a tie, and
+    then it would do nothing while the loop went on for ever.
+    """
     if smooth:
-        return bounded_while(running, step, state, levels)
-    return lax.while_loop(lambda s: batch_any(running(s)), step, state)
+        return bounded_while(running, lambda s: step(s, running(s)), state, levels)
+
+    def turn(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        state = step(*carry)
+        return state, running(state)
+
+    return lax.while_loop(lambda carry: batch_any(carry[1]), turn, (state, running(state)))[0]
 
 
 def zero_tangents(tree: State) -> State:

@@ -86,8 +86,8 @@ def flow(
     count = squarings_for(span, (rates.sum(1) + exits).max())
     first = first_span(rates, exits, x[None], span * 0.5**count, degree, columns=False)
 
-    def square(carry: Carry) -> Carry:
-        return select(carry[1] > 0, (doubled(carry[0], columns=False), carry[1] - 1), carry)
+    def square(carry: Carry, going: jax.Array) -> Carry:
+        return select(going, (doubled(carry[0], columns=False), carry[1] - 1), carry)
 
     whole, _ = loop(lambda carry: carry[1] > 0, square, (first, count), _LEVELS, smooth)
     return x @ whole.survive, whole.log_scale, whole.moments[:, 0]

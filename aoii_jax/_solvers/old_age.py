@@ -109,10 +109,10 @@ def old_age(
             worth = (scale * stationary[:, j] + sending * prices.level[:, j]) @ times.T
             margin = _margins(problem, worth, prices.level[:, j], stationary[:, j])
             kept = sending & (margin[0] >= -prices.slack[j])
-            return kept, (kept != sending).any(), jnp.where(sending, margin, worth) * others[j]
+            return kept, sending, jnp.where(sending, margin, worth) * others[j]
 
-        first = others[j], jnp.asarray(True), stationary[:, j]
-        return lax.while_loop(lambda carry: carry[1], shrink, first)[::2]
+        first = others[j], ~others[j], stationary[:, j]
+        return lax.while_loop(lambda carry: (carry[0] != carry[1]).any(), shrink, first)[::2]
 
     sending = others & (margin[0] >= -prices.slack)
     worth = jnp.where(sending, margin, prices.level + margin * (delay > 0)) * others

@@ -10,6 +10,7 @@ from aoii_jax._cycles.table import LENGTH, Table, locate, reach, table_cycles
 from aoii_jax._cycles.values import determine
 from aoii_jax._model.arrays import Scalar, Vector
 from aoii_jax._numerics import polynomials
+from aoii_jax._numerics.loops import loop
 from aoii_jax._solvers.goal import Goal, Trajectory
 from aoii_jax._solvers.improvement import advantages
 
@@ -91,9 +92,9 @@ def _iterate(table: Table, thresholds: Vector, multiplier: Scalar) -> tuple[jax.
     def short(high: Vector) -> jax.Array:
         return ~rising(high) & (high < longest)
 
-    high = lax.while_loop(
-        lambda high: short(high).any(),
-        lambda high: jnp.where(short(high), jnp.minimum(2 * high, longest), high),
+    high = loop(
+        short,
+        lambda high, rows: jnp.where(rows, jnp.minimum(2 * high, longest), high),
         jnp.minimum(1 / table.problem.rates.sum(1), longest),
     )
 
