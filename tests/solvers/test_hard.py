@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import aoii_jax as aoii
-from tests.hard import failure, hard_problem
+from tests.hard import failure, hard_problem, stationary
 from tests.helpers import FAULTS, close
 
 CASES = json.loads((FAULTS / "solver.json").read_text())
@@ -64,6 +64,16 @@ def test_no_random_policy_beats_the_bound_under_a_penalty(kind):
             rival = aoii.evaluate(problem["Q"], problem["mu"], ages, penalty=problem["penalty"])
             cost = rival.mean_penalty + best.multiplier * (rival.rate - problem["budget"])
             assert cost >= best.lower_bound * (1 - 1e-8), seed
+
+
+@slow
+def test_waiting_for_a_longer_table_is_not_being_stuck():
+    """The optimum keeps an estimate for ever, which only pays from thresholds of 1e15 on."""
+    problem = hard_problem(170, 6, penalised=True)
+    best = aoii.solve(**problem)
+    shares = stationary(problem["Q"] - np.diag(np.diag(problem["Q"])))
+    assert best.converged
+    close(best.mean_penalty, shares[:5] @ problem["penalty"].weights[:5, 5], 1e-7)
 
 
 def test_optima_under_penalties_agree_with_simulation():

@@ -157,7 +157,8 @@ def _step(
         old.steering, multiplier, goal, values, better, near, chord, ~jnp.isnan(ceiling).any()
     )
     thresholds = jnp.where(proposal == 0, jnp.fmin(thresholds, ceiling), thresholds)
-    idle = (old.idle + 1) * (same & (jnp.abs(proposal - multiplier) <= _STALLED * multiplier))
+    still = same & (jnp.abs(proposal - multiplier) <= _STALLED * multiplier)
+    idle = (old.idle + 1) * (still & ~cramped)  # a longer table may yet change the cost
     # Before two policies are mixed, one more iteration makes them agree wherever they nearly do.
     twin = Trial(chords.twin(chord, visit, goal.budget), multiplier, values.pin)
     following = select(mixes, twin, Trial(thresholds, proposal, values.pin))
