@@ -10,11 +10,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from aoii_jax._continuous.estimate.capacity import sizes_to_try, traced_panels
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import Status
 from aoii_jax._model.threads import in_threads
 from aoii_jax._runtime.devices import Hardware, Layout
-from aoii_jax._runtime.panels import sizes_to_try, traced_panels
 from aoii_jax._runtime.precision import float64
 from aoii_jax._runtime.programs import run
 from aoii_jax._runtime.rounds import solve_many

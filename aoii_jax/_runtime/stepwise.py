@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoii_jax._continuous.estimate.capacity import likely_panels, sizes_to_try
 from aoii_jax._continuous.estimate.table import Memory, Table, empty_table, new_memory
 from aoii_jax._model.arrays import Index, Scalar
 from aoii_jax._model.errors import Status
 from aoii_jax._model.progress import report, working
 from aoii_jax._numerics.packing import Packed
 from aoii_jax._runtime.failure import finished
-from aoii_jax._runtime.panels import likely_panels, sizes_to_try
 from aoii_jax._runtime.precision import to_numpy
 from aoii_jax._runtime.programs import (
     Program,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from aoii_jax._continuous.estimate.capacity import traced_panels
 from aoii_jax._model.checks import is_traced
 from aoii_jax._model.errors import Status
 from aoii_jax._numerics.loops import map_lanes
@@ -15,7 +16,6 @@ from aoii_jax._numerics.tangents import dense, sparse, with_rule
 from aoii_jax._runtime import stepwise
 from aoii_jax._runtime.devices import traced_lanes
 from aoii_jax._runtime.failure import harmless, screened, void
-from aoii_jax._runtime.panels import traced_panels
 from aoii_jax._runtime.precision import float64, to_numpy
 from aoii_jax._runtime.programs import run
 from aoii_jax._runtime.rounds import solve_many
