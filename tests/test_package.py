@@ -65,6 +65,12 @@ def test_the_decision_process_knows_no_source_penalty_or_policy():
     assert nouns == {"arrays", "endings", "errors"}
 
 
+def test_the_runtime_knows_no_model():
+    used = {name for path in (ROOT / "aoii_jax/_runtime").glob("*.py") for name in imported(path)}
+    parts = {name.split(".")[1] for name in used}
+    assert parts == {"_model", "_files", "_numerics", "_smdp", "_runtime"}
+
+
 def test_every_public_name_loads_and_is_in_the_manual():
     manual = (ROOT / "docs/api.md").read_text("utf-8")
     for name in aoii.__all__:

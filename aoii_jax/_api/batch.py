@@ -96,6 +96,15 @@ def solve_batch(
     return result
 
 
+def problems_at_once(
+    size: int, mu: Any, policy: str, penalty: Any, memory: float, devices: Sequence[Any]
+) -> int:
+    """How many such problems the devices work on at a time, given enough of them."""
+    with float64():
+        given = given_of(np.zeros((size, size)), mu, cost_of(penalty, size))
+    return Hardware(memory, devices).problems_at_once(Method(mu, policy).solver, given)
+
+
 def _broadcast(sources: tuple[int, ...], mu: Any, amount: Any, xp: Any) -> tuple[Any, Any, Any]:
     """The number of each problem's source, its mu, and its budget or price."""
     try:

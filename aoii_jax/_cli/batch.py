@@ -54,7 +54,7 @@ def batch(args: Namespace) -> int:
     memory = positive("--memory-limit", args.memory_limit)
     inputs.start_jax(args)
     chunk_size = (
-        _chunk_size(args, largest, memory)
+        _chunk_size(args, channels[0], penalty, max(largest, 2), memory)
         if args.chunk_size is None
         else whole("--chunk-size", args.chunk_size)
     )
@@ -108,14 +108,15 @@ def batch(args: Namespace) -> int:
     return status
 
 
-def _chunk_size(args: Namespace, size: int, memory: float) -> int:
+def _chunk_size(args: Namespace, mu: Any, penalty: Any, size: int, memory: float) -> int:
     """Enough to fill every device, and a few seconds of work where that is more."""
     import jax
 
-    from aoii_jax._runtime.devices import Hardware
+    from aoii_jax._api.batch import problems_at_once
 
-    quick = 1 if args.policy == "pair" and size > 32 else min(1024, 2**18 // max(size, 1) ** 2)
-    return max(quick, Hardware(memory, jax.devices(args.device)).problems_at_once(max(size, 2)))
+    quick = 1 if args.policy == "pair" and size > 32 else min(1024, 2**18 // size**2)
+    devices = jax.devices(args.device)
+    return max(quick, problems_at_once(size, mu, args.policy, penalty, memory, devices))
 
 
 def _entries(args: Namespace, name: str, mu: Any, penalty: Penalty | None) -> Iterator[_Entry]:

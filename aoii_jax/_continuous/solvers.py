@@ -10,14 +10,16 @@ from aoii_jax._continuous import derivatives
 from aoii_jax._continuous.baselines import line_search, poisson, single
 from aoii_jax._continuous.estimate import comparison, descent, paper
 from aoii_jax._continuous.estimate import policy_iteration as per_estimate
+from aoii_jax._continuous.estimate.capacity import PanelTables
 from aoii_jax._continuous.estimate.cycles import WAYS, estimate_cycles
+from aoii_jax._continuous.estimate.table import table_bytes
 from aoii_jax._continuous.pair import policy_iteration as per_pair
 from aoii_jax._continuous.pair.forward import pair_cycles
 from aoii_jax._continuous.pair.stepping import check_pair_size
 from aoii_jax._continuous.screening import screen, screen_one_piece
 from aoii_jax._model.kinds import ESTIMATE, PAIR, POISSON, SINGLE
 from aoii_jax._problem.classes import PolicyClass
-from aoii_jax._smdp.solver import Solver
+from aoii_jax._smdp.solver import Solver, Tables
 
 _ESTIMATE = Solver(
     name="estimate",
@@ -25,10 +27,12 @@ _ESTIMATE = Solver(
     stages=(per_estimate.STAGE,),
     finish=per_estimate.finish,
     tangent=partial(derivatives.of_thresholds, estimate_cycles),
+    working_bytes=lambda given, panels: table_bytes(given.size, panels),
+    tables=PanelTables(),
 )
-_PAPER = Solver(
+_PAPER = replace(
+    _ESTIMATE,
     name="paper",
-    screen=screen,
     stages=(per_estimate.STAGE, paper.STAGE),
     finish=comparison.finish,
     tangent=derivatives.refused,
@@ -36,31 +40,30 @@ _PAPER = Solver(
 _GRADIENT = replace(
     _PAPER, name="gradient", stages=(per_estimate.STAGE, descent.STAGE), tolerance=1e-6
 )
-_PAIR = Solver(
+_PAIR = replace(
+    _ESTIMATE,
     name="pair",
-    screen=screen,
     stages=(per_estimate.STAGE, per_pair.STAGE),
     finish=per_pair.finish,
     tangent=partial(derivatives.of_thresholds, pair_cycles),
     tolerance=1e-6,
 )
-_SINGLE = Solver(
+_SINGLE = replace(
+    _ESTIMATE,
     name="single",
-    screen=screen,
     stages=(single.STAGE,),
     finish=line_search.finish,
     tangent=partial(derivatives.of_parameter, estimate_cycles),
     has_bound=False,
     mixes=False,
 )
-_POISSON = Solver(
+_POISSON = replace(
+    _SINGLE,
     name="poisson",
     screen=screen_one_piece,
     stages=(poisson.STAGE,),
-    finish=line_search.finish,
     tangent=partial(derivatives.of_parameter, poisson.poisson_cycles),
-    has_bound=False,
-    mixes=False,
+    tables=Tables(),
 )
 _METHODS = {"auto": _ESTIMATE, "paper": _PAPER, "gradient": _GRADIENT}
 CLASSES = {

@@ -10,7 +10,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from aoii_jax._continuous.estimate.capacity import sizes_to_try, traced_panels
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import Status
 from aoii_jax._model.threads import in_threads
@@ -20,10 +19,9 @@ from aoii_jax._runtime.programs import run
 from aoii_jax._runtime.rounds import solve_many
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.optimum import Optimum
-from aoii_jax._smdp.solver import Solver, Task
+from aoii_jax._smdp.solver import Solver, Tables, Task
 
 _SPLIT = PartitionSpec("problems")
-_SMALL = 32  # up to this N, a table of twice the size costs less than a second compilation
 
 
 class Batch(NamedTuple):
@@ -45,19 +43,19 @@ class Batch(NamedTuple):
 
 
 def solve_in_chunks(
-    solver: Solver, batch: Batch, max_panels: int | None, hardware: Hardware, progress: bool | None
+    solver: Solver, batch: Batch, most: int | None, hardware: Hardware, progress: bool | None
 ) -> Optimum:
     """The problems whose table fills up are solved again, with the next size of table."""
     from tqdm import tqdm
 
-    count, size = len(batch.source), batch.sources.size
+    count, like = len(batch.source), batch.rows(np.zeros(1, int))[0]
     result: Any = None
     todo, hidden = np.arange(count), None if progress is None else not progress
     with tqdm(total=count, unit="problem", disable=hidden, delay=0 if progress else 1) as bar:
-        for panels in _sizes(solver, batch, max_panels, hardware):
-            layout = hardware.layout(size, panels, todo.size)
+        for capacity in _capacities(solver.tables, like, most, hardware):
+            layout = hardware.layout(solver, like, capacity, todo.size)
             chunks = np.split(todo, range(layout.chunk, todo.size, layout.chunk))
-            solve = partial(_solve_chunk, solver, panels, batch, hardware, layout)
+            solve = partial(_solve_chunk, solver, capacity, batch, hardware, layout)
             # The first call compiles, and goes alone so that it does so once.
             parts = chain(map(solve, chunks[:1]), in_threads(solve, chunks[1:], layout.threads))
             for rows, solved in zip(chunks, parts, strict=True):
@@ -72,34 +70,35 @@ def solve_in_chunks(
     return result
 
 
-def _sizes(solver: Solver, batch: Batch, most: int | None, hardware: Hardware) -> list[int]:
-    """Every other size of table, since each one is a long compilation."""
-    size = batch.sources.size
-    least = (16 if size <= _SMALL else 8) * (1 if batch.sources.cost is None else 2)
+def _capacities(tables: Tables, given: Any, most: int | None, hardware: Hardware) -> list[int]:
+    """Every other one, since each is a long compilation."""
     # Rounds give a long table only to the problems that need it.
-    least = traced_panels(solver, size, most) if hardware.side_by_side else least
-    sizes = sizes_to_try(solver, size, most, least)
-    return sizes[:-1:2] + sizes[-1:]
+    least = tables.ample(given.size, most) if hardware.side_by_side else tables.usual(given)
+    capacities = tables.capacities(given.size, most, least)
+    return capacities[:-1:2] + capacities[-1:]
 
 
 def _solve_chunk(
-    solver: Solver, panels: int, batch: Batch, hardware: Hardware, layout: Layout, rows: Integers
+    solver: Solver, capacity: int, batch: Batch, hardware: Hardware, layout: Layout, rows: Integers
 ) -> Optimum:
     given, tasks = batch.rows(np.pad(rows, (0, layout.chunk - rows.size)))
     given.Q[rows.size :] = 0  # padding has no source, so it is turned away at little cost
     with float64():  # the settings are per thread
         if len(hardware.devices) == 1:
             with jax.default_device(hardware.devices[0]):
-                solved = run(solve_many, (solver, panels, layout.lanes), given, tasks)
+                solved = run(solve_many, (solver, capacity, layout.lanes), given, tasks)
         else:
-            solved = _sharded(solver, panels, layout.lanes, tuple(hardware.devices))(given, tasks)
+            solved = _sharded(solver, capacity, layout.lanes, tuple(hardware.devices))(given, tasks)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: rows.size], solved)
 
 
 @cache
-def _sharded(solver: Solver, panels: int, lanes: int, devices: tuple) -> Callable[..., Optimum]:
+def _sharded(solver: Solver, capacity: int, lanes: int, devices: tuple) -> Callable[..., Optimum]:
     """Devices never wait for each other inside a chunk."""
-    mesh, solve = Mesh(np.array(devices), tuple(_SPLIT)), partial(solve_many, solver, panels, lanes)
+    mesh, solve = (
+        Mesh(np.array(devices), tuple(_SPLIT)),
+        partial(solve_many, solver, capacity, lanes),
+    )
     sharding = NamedSharding(mesh, _SPLIT)
     compiled = jax.jit(
         jax.shard_map(solve, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)

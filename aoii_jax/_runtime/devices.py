@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from aoii_jax._continuous.estimate.table import table_bytes
 from aoii_jax._model.checks import positive
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.threads import usable_cores
 from aoii_jax._runtime.programs import default_device
 from aoii_jax._runtime.rounds import lanes_within
+from aoii_jax._smdp.solver import Solver
 
 _MOST_LANES = 2**14
 # Problems in one call on a CPU share its overhead, up to so many, and so many entries of Q.
@@ -23,9 +23,9 @@ def side_by_side(device: Any) -> bool:
     return device.platform != "cpu"
 
 
-def traced_lanes(size: int, panels: int, memory: float) -> int:
+def traced_lanes(solver: Solver, given: Any, capacity: int, memory: float) -> int:
     """For a batch under a transformation."""
-    return lanes_within(memory, size, panels) if side_by_side(default_device()) else 1
+    return lanes_within(memory, solver, given, capacity) if side_by_side(default_device()) else 1
 
 
 class Layout(NamedTuple):
@@ -53,20 +53,22 @@ class Hardware(NamedTuple):
     def side_by_side(self) -> bool:
         return side_by_side(self.devices[0])
 
-    def layout(self, size: int, panels: int, count: int) -> Layout:
-        """For `count` problems of `size` states."""
+    def layout(self, solver: Solver, given: Any, capacity: int, count: int) -> Layout:
+        """For `count` problems like those `given`."""
         devices = len(self.devices)
         if self.side_by_side:
             needed = _power_of_two(2 * math.ceil(count / devices) - 1)
-            lanes = min(_power_of_two(lanes_within(self.memory, size, panels)), needed)
+            lanes = min(_power_of_two(lanes_within(self.memory, solver, given, capacity)), needed)
             return Layout(lanes, lanes * devices, 1)
-        chunk = min(_CPU_CHUNK, _power_of_two(_CPU_CHUNK_ENTRIES / size**2))
-        fitting = _power_of_two(self.memory / table_bytes(size, panels))
+        chunk = min(_CPU_CHUNK, _power_of_two(_CPU_CHUNK_ENTRIES / given.size**2))
+        fitting = _power_of_two(self.memory / solver.working_bytes(given, capacity))
         return Layout(1, devices * chunk, min(fitting, usable_cores()) if devices == 1 else 1)
 
-    def problems_at_once(self, size: int) -> int:
+    def problems_at_once(self, solver: Solver, given: Any) -> int:
         """How many problems the devices work on at a time, given enough of them."""
-        layout = self.layout(size, 8, _MOST_LANES * len(self.devices))
+        layout = self.layout(
+            solver, given, solver.tables.usual(given), _MOST_LANES * len(self.devices)
+        )
         return layout.chunk * layout.threads
 
 

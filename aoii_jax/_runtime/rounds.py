@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._continuous.estimate.table import empty_table, table_bytes
 from aoii_jax._model.arrays import Carry
 from aoii_jax._model.errors import Status
 from aoii_jax._numerics.loops import map_lanes, select
@@ -21,32 +20,33 @@ from aoii_jax._runtime.whole import advance, solve_one
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.history import without_records
 from aoii_jax._smdp.optimum import Optimum
-from aoii_jax._smdp.solver import Solver, Stage, Task
+from aoii_jax._smdp.solver import Solver, Stage, Tables, Task
 
 _NARROWER = 16  # times
-_SHORT = 8  # panels
+_SHORT = 8  # the capacity of a short table
 
 
-def lanes_within(memory: float, size: int, panels: int) -> int:
-    """The most lanes that fit."""
-    short, long = (int(memory // table_bytes(size, p)) for p in (min(panels, _SHORT), panels))
+def lanes_within(memory: float, solver: Solver, given: Any, capacity: int) -> int:
+    """The most lanes that fit, for problems like those `given`."""
+    short, long = (
+        int(memory // solver.working_bytes(given, own)) for own in (min(capacity, _SHORT), capacity)
+    )
     many = min(short, long * _NARROWER)
     return many if many > _NARROWER else max(1, long)
 
 
-def solve_many(solver: Solver, panels: int, lanes: int, given: Any, tasks: Task) -> Optimum:
+def solve_many(solver: Solver, capacity: int, lanes: int, given: Any, tasks: Task) -> Optimum:
     """`solve_one` along the first axis of every array, up to `lanes` at a time."""
     if (lanes := min(lanes, len(tasks.tolerance))) == 1:
-        return map_lanes(partial(solve_one, solver, panels, False), 1, given, tasks)
+        return map_lanes(partial(solve_one, solver, capacity, False), 1, given, tasks)
     problems, tasks, status = map_lanes(partial(screened, solver), lanes, given, tasks)
     progress = None
     for stage in solver.stages:
         progress = map_lanes(partial(_begin, stage), lanes, problems, tasks, progress)
+        rounds = partial(_rounds, solver.tables, stage, problems, tasks.goal)
         if wide := lanes > _NARROWER:
-            short = min(panels, _SHORT)
-            progress = _rounds(stage, short, lanes, problems, tasks.goal, progress, last=False)
-        narrow = lanes // _NARROWER if wide else lanes
-        progress = _rounds(stage, panels, narrow, problems, tasks.goal, progress, last=True)
+            progress = rounds(min(capacity, _SHORT), lanes, progress, last=False)
+        progress = rounds(capacity, lanes // _NARROWER if wide else lanes, progress, last=True)
     return map_lanes(partial(finished, solver), lanes, problems, tasks, progress, status)
 
 
@@ -55,12 +55,19 @@ def _begin(stage: Stage, problem: Any, task: Task, earlier: Any) -> Any:
 
 
 def _rounds(
-    stage: Stage, panels: int, lanes: int, problems: Any, goals: Goal, progress: Any, last: bool
+    tables: Tables,
+    stage: Stage,
+    problems: Any,
+    goals: Goal,
+    capacity: int,
+    lanes: int,
+    progress: Any,
+    last: bool,
 ) -> Any:
     """Unless they are the `last`, they stop while half their lanes can still be filled."""
 
     def one(problem: Any, goal: Goal, old: Any) -> tuple[Any, jax.Array]:
-        table = empty_table(problem, goal.budget, panels) if stage.grow else None
+        table = tables.empty(problem, goal.budget, capacity) if stage.grow else None
         new = advance(stage, problem, table, goal, old, old.iterations + stage.per_round)[1]
         put_off = (new.status == Status.TABLE_FULL) & (not last)
         return select(put_off, old, new), new.running & ~put_off

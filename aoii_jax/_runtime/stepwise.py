@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoii_jax._continuous.estimate.capacity import likely_panels, sizes_to_try
-from aoii_jax._continuous.estimate.table import Memory, Table, empty_table, new_memory
 from aoii_jax._model.arrays import Index, Scalar
 from aoii_jax._model.errors import Status
 from aoii_jax._model.progress import report, working
@@ -29,13 +27,13 @@ from aoii_jax._runtime.programs import (
 )
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.optimum import Optimum
-from aoii_jax._smdp.solver import Solver, Task
+from aoii_jax._smdp.solver import Solver, Tables, Task
 
 _PER_CALL = 1000  # iterations
 _REPORTED_FROM = 33  # states; then an iteration without a table takes long enough to report
 
 # Fresh memory takes a third of a large solve, so the last table's is kept for the next.
-_SPARE: dict[tuple, Memory] = {}
+_SPARE: dict[tuple, Any] = {}
 _MOST_SPARE = 4e8  # bytes
 
 
@@ -52,20 +50,19 @@ class _Programs(NamedTuple):
 
 
 def solve(
-    solver: Solver, problem: Any, tasks: list[Task], max_panels: int | None, status: Any = 0
+    solver: Solver, problem: Any, tasks: list[Task], most: int | None, status: Any = 0
 ) -> list[Optimum]:
     """An optimum in NumPy arrays for each task. The problem and the goals are valid and finite.
 
     `status` is that of `screened`, if they stand in for others.
     """
     budget = min(np.inf if task.goal.priced else task.goal.amount for task in tasks)
-    least = likely_panels(problem, budget) if solver.has_table else 0
-    sizes = sizes_to_try(solver, len(problem.rates), max_panels, least)
+    least = solver.tables.likely(problem, budget)
     found: dict[int, Optimum] = {}
     todo = list(range(len(tasks)))
     with working("solving", logged=False):
-        for panels in sizes:
-            own = _on_one_table(solver, panels, problem, budget, [tasks[k] for k in todo], status)
+        for capacity in solver.tables.capacities(len(problem.rates), most, least):
+            own = _on_one_table(solver, capacity, problem, budget, [tasks[k] for k in todo], status)
             found |= zip(todo, own, strict=True)
             if not (todo := [k for k in todo if found[k].status == Status.TABLE_FULL]):
                 break
@@ -74,14 +71,14 @@ def solve(
 
 @retried
 def _on_one_table(
-    solver: Solver, panels: int, problem: Any, budget: float, tasks: list[Task], status: Any
+    solver: Solver, capacity: int, problem: Any, budget: float, tasks: list[Task], status: Any
 ) -> list[Optimum]:
     device, size = default_device(), len(problem.rates)
-    programs = _programs(solver, panels, *shapes_of((problem, tasks[0])), device)
+    programs = _programs(solver, capacity, *shapes_of((problem, tasks[0])), device)
     table, found = None, []
     if programs.table:
         start, allocate = programs.table
-        memory = _SPARE.pop((size, panels, device), None) or allocate()
+        memory = _SPARE.pop((size, capacity, device), None) or allocate()
         table = start(problem, np.float64(budget))._replace(memory=memory)
     for task in tasks:
         progress = None
@@ -96,8 +93,8 @@ def _on_one_table(
                     break
         found.append(to_numpy(programs.finish(own, task, progress, np.int64(status))))
     _SPARE.clear()
-    if table and table.memory.moves.nbytes <= _MOST_SPARE:
-        _SPARE[size, panels, device] = table.memory
+    if table and sum(part.nbytes for part in table.memory) <= _MOST_SPARE:
+        _SPARE[size, capacity, device] = table.memory
     return found
 
 
@@ -109,13 +106,13 @@ def _limits(reported: bool) -> Iterator[np.int64]:
 
 
 @lru_cache(128)
-def _programs(solver: Solver, panels: int, tree: Any, shapes: tuple, device: Any) -> _Programs:
+def _programs(solver: Solver, capacity: int, tree: Any, shapes: tuple, device: Any) -> _Programs:
     """All start to compile at once, since each is traced from the shapes that the last returns."""
     problem, task = placeholders(tree, shapes)
     makers, table, progress, stages = None, None, None, []
     if solver.has_table:
-        start = program(_empty_table, (panels,), problem, np.float64(0))
-        makers = start, program(new_memory, (problem.rates.shape[0], panels))
+        start = program(_empty_table, (solver.tables, capacity), problem, np.float64(0))
+        makers = start, program(_memory, (solver.tables, problem.rates.shape[0], capacity))
         table = start.result._replace(memory=makers[1].result)
     for stage in solver.stages:
         begin = program(_begin, (stage.begin,), problem, task, progress)
@@ -128,15 +125,19 @@ def _programs(solver: Solver, panels: int, tree: Any, shapes: tuple, device: Any
     return _Programs(makers, stages, finish)
 
 
-def _empty_table(panels: int, problem: Any, budget: Scalar) -> Table:
-    return empty_table(problem, budget, panels)._replace(memory=None)  # type: ignore[arg-type]
+def _empty_table(tables: Tables, capacity: int, problem: Any, budget: Scalar) -> Any:
+    return tables.empty(problem, budget, capacity)._replace(memory=None)
+
+
+def _memory(tables: Tables, size: int, capacity: int) -> Any:
+    return tables.memory(size, capacity)
 
 
 def _begin(begin: Any, problem: Any, task: Task, earlier: Packed | None) -> Packed:
     return Packed.of(begin(problem, task, earlier and earlier.unpack()))
 
 
-def _grow(grow: Any, table: Table, goal: Goal, old: Packed) -> tuple[Table, Packed]:
+def _grow(grow: Any, table: Any, goal: Goal, old: Packed) -> tuple[Any, Packed]:
     table, progress = grow(table, goal, old.unpack())
     return table, Packed.of(progress)
 

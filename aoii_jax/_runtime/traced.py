@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._continuous.estimate.capacity import traced_panels
 from aoii_jax._model.checks import is_traced
 from aoii_jax._model.errors import Status
 from aoii_jax._numerics.loops import map_lanes
@@ -25,10 +24,10 @@ from aoii_jax._smdp.solver import Solver, Task
 
 
 def solve(solver: Solver, given: Any, task: Task, at_price: bool, most: int | None) -> Optimum:
-    """One problem, with a table of at `most` so many panels."""
+    """One problem, with a table of at `most` that capacity."""
     constants = lax.stop_gradient((given, task))
     if is_traced(constants):
-        best = run(solve_one, (solver, traced_panels(solver, given.size, most), True), *constants)
+        best = run(solve_one, (solver, solver.tables.ample(given.size, most), True), *constants)
     else:
         # Under `grad` alone the values are known, and the programs of a plain call serve.
         with float64():
@@ -41,9 +40,9 @@ def solve_stack(
     solver: Solver, given: Any, tasks: Task, at_price: bool, most: int | None, memory: float
 ) -> Optimum:
     """The problems along the first axis of every array."""
-    panels = traced_panels(solver, given.size, most)
-    lanes = traced_lanes(given.size, panels, memory)
-    best = run(solve_many, (solver, panels, lanes), *lax.stop_gradient((given, tasks)))
+    capacity = solver.tables.ample(given.size, most)
+    lanes = traced_lanes(solver, given, capacity, memory)
+    best = run(solve_many, (solver, capacity, lanes), *lax.stop_gradient((given, tasks)))
     return run(_each_differentiable, (solver, at_price, lanes), best, given, tasks)
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._continuous.estimate.table import empty_table
 from aoii_jax._model.arrays import Carry
 from aoii_jax._numerics.loops import batch_any
 from aoii_jax._runtime.failure import finished, screened
@@ -16,10 +15,10 @@ from aoii_jax._smdp.optimum import Optimum
 from aoii_jax._smdp.solver import UNLIMITED, Solver, Stage, Task
 
 
-def solve_one(solver: Solver, panels: int, records: bool, given: Any, task: Task) -> Optimum:
+def solve_one(solver: Solver, capacity: int, records: bool, given: Any, task: Task) -> Optimum:
     """The optimum of the caller's arrays, with its history if `records` are wanted."""
     problem, task, status = screened(solver, given, task)
-    table = empty_table(problem, task.goal.budget, panels) if solver.has_table else None
+    table = solver.tables.empty(problem, task.goal.budget, capacity)
     progress = None
     for stage in solver.stages:
         progress = stage.begin(problem, task, progress)

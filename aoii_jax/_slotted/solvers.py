@@ -8,7 +8,7 @@ from aoii_jax._model.kinds import ESTIMATE, PAIR, SINGLE, Kind
 from aoii_jax._problem.classes import PolicyClass
 from aoii_jax._slotted import policy_iteration as search
 from aoii_jax._slotted.forward import is_coupled, threshold_cycles
-from aoii_jax._slotted.problem import screen
+from aoii_jax._slotted.problem import Given, screen
 from aoii_jax._smdp.solver import Solver, Stage
 
 # An inverse for each estimate takes 8 N^3 bytes, and so do the chances of coupled estimates.
@@ -26,11 +26,16 @@ def check_size(size: int, kind: Kind, late: bool, penalised: bool) -> None:
         )
 
 
+def _working_bytes(given: Given, _: int) -> float:
+    return 8 * (10 * given.size**3 + 100 * given.size**2)
+
+
 def _class(
     kind: Kind, begin: Callable[..., Any], finish: Callable[..., Any], **options: Any
 ) -> PolicyClass:
     stages = (Stage(begin, None, search.iterate),)
-    solver = Solver(f"slotted {kind.name}", screen, stages, finish, search.tangent, **options)
+    parts = screen, stages, finish, search.tangent, _working_bytes
+    solver = Solver(f"slotted {kind.name}", *parts, **options)
     return PolicyClass(kind, threshold_cycles, {"auto": solver}, out_of_reach=Status.TOO_MANY_SLOTS)
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from aoii_jax._model.arrays import Index, Value
+from aoii_jax._model.arrays import Index, Scalar, Value
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.optimum import Answer, Optimum
 
@@ -65,6 +65,37 @@ class Stage(NamedTuple):
     per_round: int = 6
 
 
+@dataclass(frozen=True)
+class Tables:
+    """How a solver makes its table. As it stands, this class is for a solver without one.
+
+    A table's *capacity* is fixed when a program is compiled. A problem that fills its table ends
+    as `TABLE_FULL`, and may be solved again with the next capacity.
+    """
+
+    def empty(self, problem: Any, budget: Scalar, capacity: int) -> Any:
+        """A named tuple, with the fields `problem` and `memory` among others."""
+
+    def memory(self, size: int, capacity: int) -> Any:
+        """The large arrays of a table, which can serve one problem after another."""
+
+    def capacities(self, size: int, most: int | None, least: float = 0) -> list[int]:
+        """Those to try in turn, for a source of `size` states."""
+        return [1]
+
+    def likely(self, problem: Any, budget: float) -> float:
+        """The capacity that one problem in NumPy arrays should start with."""
+        return 1
+
+    def usual(self, given: Any) -> int:
+        """The capacity that a batch of such problems should start with."""
+        return 1
+
+    def ample(self, size: int, most: int | None) -> int:
+        """The capacity to take where there is no second try, as under `jit`."""
+        return 1
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solver:
     """One method for one class of policies.
@@ -75,6 +106,7 @@ class Solver:
         finish: (problem, goal, the last progress) -> optimum.
         tangent: (whether a price was given, problem, goal, answer, change of the problem, change of
             the amount) -> change of the answer. A part of the problem that stays changes by None.
+        working_bytes: (the caller's arrays, capacity) -> the memory that one problem needs.
         tolerance: the default for a task.
         has_bound: its optimum has a lower bound.
         mixes: its optimum may be a mixture.
@@ -85,6 +117,8 @@ class Solver:
     stages: tuple[Stage, ...]
     finish: Callable[[Any, Goal, Any], Optimum]
     tangent: Callable[..., Answer]
+    working_bytes: Callable[[Any, int], float]
+    tables: Tables = Tables()
     tolerance: float = 1e-8
     has_bound: bool = True
     mixes: bool = True
