@@ -1,7 +1,4 @@
-import gc
 import os
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -20,19 +17,6 @@ def shared_programs(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ.setdefault("AOII_CACHE_DIR", str(base / "programs"))
-
-
-@pytest.fixture(autouse=True)
-def room_for_programs():
-    """Each kernel is a mapping of memory, and Linux ends a process that has 65,530 of them."""
-    maps = Path("/proc/self/maps")
-    if "jax" in sys.modules and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        from aoii_jax._runtime import programs, stepwise
-
-        for kept in (stepwise._programs, programs._program, programs._jitted):
-            kept.cache_clear()
-        sys.modules["jax"].clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

@@ -151,8 +151,8 @@ class _Stacks:
         for rows, (mu, given) in zip(self.groups, self.stacks, strict=True):
             how, amounts = replace(self.how, mu=mu), np.full(len(rows), amount)
             task = how.task(amounts, priced, given.size)
-            batch = Batch(given._replace(mu=None), np.arange(len(rows)), given.mu, task)
-            best = solve_in_chunks(how.solver, batch, how.most_panels, self.hardware, False)
+            batch = Batch(given._replace(channel=None), np.arange(len(rows)), given.channel, task)
+            best = solve_in_chunks(how.solver, batch, how.most_panels, self.hardware)
             found = solution_of(best, how, mu, amounts, priced, None, None)
             for row in np.flatnonzero(found.status >= Status.INVALID_SOURCE)[:1]:
                 cause = Status(found.status[row]).message

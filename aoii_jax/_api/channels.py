@@ -1,5 +1,6 @@
 """From the argument `mu` to the arrays and the solvers of continuous or slotted time."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,14 +9,16 @@ import numpy as np
 
 from aoii_jax._continuous import screening as continuous
 from aoii_jax._continuous.solvers import CLASSES as CONTINUOUS
+from aoii_jax._model.arrays import Value
 from aoii_jax._model.checks import is_traced
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import KINDS
 from aoii_jax._model.penalty import Penalty, departures, parts_of
 from aoii_jax._model.slots import Slots, checked_channel, slot_length
+from aoii_jax._numerics.padding import padded_array, padded_size, unpadded_array
 from aoii_jax._problem.classes import PolicyClass
 from aoii_jax._problem.cost import Cost
-from aoii_jax._runtime.precision import to_numpy
+from aoii_jax._runtime.effort import Effort
 from aoii_jax._runtime.programs import run
 from aoii_jax._slotted import problem as slotted
 from aoii_jax._slotted.solvers import CLASSES as SLOTTED
@@ -73,8 +76,7 @@ def given_of(matrices: Any, mu: Any, cost: Cost | None) -> Any:
     if not isinstance(mu, Slots):
         return continuous.Given(matrices, mu, cost)
     if mu.slot is not None:
-        matrices = run(_polled, (), matrices, np.float64(mu.slot))
-        matrices = matrices if is_traced(matrices) else to_numpy(matrices)
+        matrices = _polled(matrices, np.float64(mu.slot))
     shared = slot_length(mu), mu.timing == "instant"
     length, instant = (np.full(np.shape(mu.success), value)[()] for value in shared)
     channel: Any = mu.success, length, instant, mu.timing == "late"
@@ -91,6 +93,13 @@ def cost_of(penalty: Penalty | None, size: int) -> Cost | None:
     return Cost(xp.asarray(weights, float).T, xp.asarray(power, np.int64), *times)
 
 
-def _polled(Q: jax.Array, length: jax.Array) -> jax.Array:
-    one = lambda Q: slotted.polled(Q, length)  # noqa: E731
-    return one(Q) if Q.ndim == 2 else jax.lax.map(one, Q)
+def _polled(Q: Value, length: Value) -> Value:
+    """The probabilities of one slot, for a generator or a stack of them."""
+    if Q.ndim == 3:
+        each = partial(_polled, length=length)
+        return jax.lax.map(each, Q) if is_traced(Q) else np.stack([each(one) for one in Q])
+    if is_traced(Q):
+        return run(slotted.polled, (), Q, length)
+    padded = padded_array(Q, padded_size(len(Q)))
+    P = run(slotted.polled, (), padded, length, effort=Effort.of(len(padded), repeated=True))
+    return unpadded_array(np.array(P), len(Q))

@@ -1,10 +1,12 @@
 """The entry points that take a policy: its averages, its cycles and its relative values."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from aoii_jax._api.arguments import (
@@ -17,7 +19,7 @@ from aoii_jax._api.outcome import warn_if_unresolved
 from aoii_jax._api.results import Averages, RelativeValues
 from aoii_jax._continuous.estimate.cycles import WAYS
 from aoii_jax._model.arrays import Scalar
-from aoii_jax._model.checks import one_of
+from aoii_jax._model.checks import is_traced, one_of
 from aoii_jax._model.errors import InputError, LimitError, Status, warn
 from aoii_jax._model.kinds import (
     POISSON,
@@ -27,6 +29,8 @@ from aoii_jax._model.penalty import Penalty, penalty_of
 from aoii_jax._model.policies import Policy
 from aoii_jax._numerics.loops import batch_any, first_true, select
 from aoii_jax._numerics.m_matrix import off_diagonal
+from aoii_jax._numerics.padding import padded_array, unpadded_array
+from aoii_jax._runtime.effort import Effort
 from aoii_jax._runtime.failure import void
 from aoii_jax._runtime.precision import float64, to_numpy
 from aoii_jax._runtime.programs import run
@@ -62,7 +66,7 @@ def evaluate(
     """
     with float64(Q, mu, penalty, thresholds_or_policy) as traced:
         given, policy, penalty = _arguments(Q, mu, penalty, thresholds_or_policy, method)
-        averages, kept = run(_averages, (method,), given, policy)
+        averages, kept = _run(_averages, method, given, policy)
         if traced:
             return averages
         averages = to_numpy(averages)
@@ -87,18 +91,19 @@ def cycles(
     """The per-cycle a, c, d and p of a policy. The arguments are those of `evaluate`."""
     with float64(Q, mu, penalty, thresholds_or_policy) as traced:
         given, policy, penalty = _arguments(Q, mu, penalty, thresholds_or_policy, method)
-        result, status = run(_cycles, (method,), given, policy)
+        result, status = _run(_cycles, method, given, policy)
         if traced:
             return result
         _raise_for(status)
-        return to_numpy(result)
+        return jax.tree.map(lambda part: unpadded_array(part, given.size), to_numpy(result))
 
 
 def relative_values(cycles: Cycles, multiplier: Any = 0.0) -> RelativeValues:
     """Value determination: the averages and relative values at a price per sample."""
     with float64(cycles, multiplier) as traced:
         multiplier = scalar_argument("the multiplier", multiplier, zero=True)
-        result, status = run(_relative_values, (), cycles, multiplier)
+        effort = Effort.of(np.shape(cycles.area)[-1])
+        result, status = run(_relative_values, (), cycles, multiplier, effort=effort)
         if traced:
             return result
         _raise_for(status)
@@ -120,6 +125,16 @@ def _arguments(
     return given, policy, penalty
 
 
+def _run(function: Callable[..., Any], way: str, given: Any, policy: Policy) -> Any:
+    """Plain values are padded as the solver of their kind of policy pads them."""
+    solver = class_for(given.channel, kind_of(policy).name).solvers["auto"]
+    if not is_traced(given, policy):
+        given = solver.padded_problem(given)
+        policy = jax.tree.map(lambda part: padded_array(part, given.size), policy)
+    effort = Effort.of(given.size, repeated=True, heavy=solver.stages[-1].heavy)
+    return run(function, (way,), given, policy, effort=effort)
+
+
 def _raise_for(code: Any) -> None:
     status = Status(int(code))
     if status != Status.OK:
@@ -129,7 +144,7 @@ def _raise_for(code: Any) -> None:
 
 def _screened_cycles(given: Any, policy: Policy, way: str) -> tuple[Any, Cycles, jax.Array]:
     valid = jnp.stack([met.all() for *_, met in kind_of(policy).conditions(policy)]).all()
-    policies = class_for(given.mu, kind_of(policy).name)
+    policies = class_for(given.channel, kind_of(policy).name)
     status = policies.solvers["auto"].screen(given, valid)
     problem = given.problem(status == Status.OK)
     policy = jax.tree.map(lambda part: jnp.where(status == Status.OK, part, 1.0), policy)
@@ -149,7 +164,7 @@ def _averages(way: str, given: Any, policy: Policy) -> tuple[Averages, jax.Array
     values = determine_values(result, start=start)
     # Only infinite thresholds truly keep estimates apart, and in slots states that never stay.
     never = (kind_of(policy) is not POISSON) & jnp.isinf(policy[0]).any()
-    if isinstance(given.mu, Channel):  # optimal policies split them too, so this is no error
+    if isinstance(given.channel, Channel):  # optimal policies split them too, so this is no error
         split = values.multichain & (never | (problem.stays == 0).any())
         result = select(split, with_restarts(result, restart_rates(problem)), result)
         values, kept = determine_values(result, start=start), jnp.maximum(kept, 2 * split)

@@ -23,7 +23,14 @@ from aoii_jax._runtime.precision import float64
 from aoii_jax._runtime.programs import run
 from aoii_jax._simulation import kernel, paths, statistics
 from aoii_jax._simulation.paths import SamplePath
-from aoii_jax._simulation.system import moves_of, period, silent_estimates, starts_of, system_of
+from aoii_jax._simulation.system import (
+    moves_of,
+    padded,
+    period,
+    silent_estimates,
+    starts_of,
+    system_of,
+)
 
 _GROUP = 512  # the most replications in one call on a CPU, where the calls run in threads
 _DEVICE_GROUP = 2**18
@@ -103,8 +110,8 @@ def simulate(
     starts = starts_of(system, moves, rng, count)
     with float64():
         key = run(kernel.new_key, (), rng.integers(2**62))
-        totals, estimates, kept = _replicate(system, starts, key, blocks)
-        stays = path_jumps and run(kernel.record, (path_jumps,), system, starts[0], key)
+        totals, estimates, kept = _replicate(padded(system), starts, key, blocks)
+        stays = path_jumps and run(kernel.record, (path_jumps,), padded(system), starts[0], key)
         path = paths.of(jax.device_get(stays), source, slots) if stays else None
 
     time, area, cost, wrong, samples, deliveries = (part[:, 1:] for part in totals)

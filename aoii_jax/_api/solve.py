@@ -16,6 +16,7 @@ from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import ESTIMATE, KINDS, SINGLE, kind_of
 from aoii_jax._model.limits import RESULTS
 from aoii_jax._model.penalty import Penalty, penalty_of
+from aoii_jax._model.progress import working
 from aoii_jax._runtime import stepwise, traced
 from aoii_jax._runtime.precision import float64, stacked
 from aoii_jax._smdp.solver import Task
@@ -145,14 +146,15 @@ def _solve(
                 jax.lax.map(under_transformation, amount) if many else under_transformation(amount)
             )
         else:
-            tasks = [task(one).finite() for one in np.ravel(amount)]
-            found = stepwise.solve(how.solver, given.checked_problem(), tasks, how.most_panels)
+            tasks = [task(one) for one in np.ravel(amount)]
+            with working("solving", logged=False):
+                found = stepwise.solve(how.solver, given, tasks, how.most_panels)
             best = stacked(found) if many else found[0]
         mu = with_quality(mu, quality(mu) * np.ones(np.shape(amount)))
         result = solution_of(best, how, mu, amount, priced, source, penalty)
         if is_transformed:
             return result
-        warn_if_start_matters(result, how.policy, given.Q)
+        warn_if_start_matters(result, how.policy, given.matrix)
         return delivered(result)
 
 

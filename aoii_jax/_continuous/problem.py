@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aoii_jax._model.arrays import Matrix, Scalar, Value, Vector
+from aoii_jax._model.arrays import Index, Matrix, Scalar, Value, Vector
 from aoii_jax._problem.cost import Cost, degree_of, taylor_coefficients, weights_of
+from aoii_jax._problem.given import real_states, wrong_pairs
 
 # In mean delays. A message is still under way after so long with probability exp(-40) = 4e-18, so a
 # break that lies further past a threshold counts as never reached.
@@ -23,10 +24,26 @@ class Problem(NamedTuple):
     rates: Matrix  # the generator with a zero diagonal
     delay: Scalar  # 1 / mu; zero on an instant channel
     cost: Cost | None = None
+    real_size: Index | None = None  # see `_problem/given.py`
+
+    @property
+    def real(self) -> Value:
+        """(N,) the states that are no padding."""
+        return real_states(len(self.rates), self.real_size)
+
+    @property
+    def wrong(self) -> Value:
+        """(N, N) the pairs of estimate and state that a mismatch can be in."""
+        return wrong_pairs(self.real)
 
     @property
     def exit_rates(self) -> Vector:
         return self.rates.sum(1)
+
+    @property
+    def typical_stay(self) -> Scalar:
+        """The mean holding time at the median exit rate."""
+        return 1 / jnp.nanmedian(jnp.where(self.real, self.exit_rates, jnp.nan))
 
     @property
     def mu(self) -> Scalar:

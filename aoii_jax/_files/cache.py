@@ -21,7 +21,7 @@ class Cache(NamedTuple):
     def load(self, key: str) -> bytes | None:
         """The entry, if it is whole."""
         with suppress(OSError):
-            if self._is_private():
+            if not self.is_shared():
                 data = self._path(key).read_bytes()
                 if data[:_DIGEST] == _digest(key, data[_DIGEST:]):
                     with suppress(OSError):
@@ -33,7 +33,7 @@ class Cache(NamedTuple):
         """Add an entry, and drop those that were used least recently until all fit."""
         with suppress(OSError):
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
-            if not self._is_private():
+            if self.is_shared():
                 return
             # Another run sees the whole entry or none. What a crash leaves is dropped in its turn.
             handle, name = tempfile.mkstemp(_SUFFIX, ".", self.folder)
@@ -50,6 +50,16 @@ class Cache(NamedTuple):
         with suppress(OSError):
             self._path(key).unlink()
 
+    def is_shared(self) -> bool:
+        """Whether others can write to the folder. Entries are code, so it is then not used."""
+        try:
+            about = self.folder.stat()
+        except OSError:
+            return False
+        if not hasattr(os, "getuid"):
+            return False
+        return about.st_uid != os.getuid() or bool(about.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+
     def _trim(self) -> None:
         entries = []
         for path in self.folder.glob(f"*{_SUFFIX}"):
@@ -59,13 +69,6 @@ class Cache(NamedTuple):
         for _, size, path in sorted(entries, reverse=True):
             if (total := total + size) > self.most_bytes:
                 path.unlink(missing_ok=True)
-
-    def _is_private(self) -> bool:
-        """Entries are code, so nobody else may be able to write them."""
-        if not hasattr(os, "getuid"):
-            return True
-        about = self.folder.stat()
-        return about.st_uid == os.getuid() and not about.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
     def _path(self, key: str) -> Path:
         return self.folder / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)

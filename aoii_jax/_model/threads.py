@@ -4,8 +4,9 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
+from functools import partial
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,6 +22,23 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def started(function: Callable[[], Result]) -> Future[Result]:
+    """Call it in a thread of its own. A pool would refuse once the main thread has ended."""
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        threading.Thread(target=run, name=_NAME).start()
+    except RuntimeError:  # by then, some versions of Python start no thread at all
+        run()
+    return future
+
+
 def in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
@@ -28,19 +46,12 @@ def in_threads(
     waiting, slots = iter(items), threading.Semaphore(threads)
     stopped = threading.Event()
 
+    def call(item: Item) -> Any:
+        with slots:
+            return None if stopped.is_set() else function(item)
+
     def start(item: Item) -> Future[Result]:
-        future: Future[Result] = Future()
-
-        def run() -> None:
-            with slots:
-                try:
-                    if not stopped.is_set():
-                        future.set_result(function(item))
-                except BaseException as error:
-                    future.set_exception(error)
-
-        threading.Thread(target=run, name=_NAME).start()
-        return future
+        return started(partial(call, item))
 
     # As many again wait for a slot, so that one slow call leaves no core idle.
     ahead = [start(item) for item in islice(waiting, 2 * threads)]

@@ -16,6 +16,7 @@ from aoii_jax._smdp.solver import Solver
 _MOST_LANES = 2**14
 # Problems in one call on a CPU share its overhead, up to so many, and so many entries of Q.
 _CPU_CHUNK, _CPU_CHUNK_ENTRIES = 32, 2**16
+_MANY = 512  # problems of one size, from which a CPU compiles a program for their chunks
 
 
 def side_by_side(device: Any) -> bool:
@@ -52,6 +53,10 @@ class Hardware(NamedTuple):
     @property
     def side_by_side(self) -> bool:
         return side_by_side(self.devices[0])
+
+    def solves_singly(self, count: int) -> bool:
+        """Whether so many problems are better served by the programs of a single solve."""
+        return count < _MANY and len(self.devices) == 1 and not self.side_by_side
 
     def layout(self, solver: Solver, given: Any, capacity: int, count: int) -> Layout:
         """For `count` problems like those `given`."""

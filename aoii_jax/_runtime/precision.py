@@ -28,7 +28,7 @@ def float64(*arguments: Any) -> Iterator[bool]:
     """Work in float64, and yield whether the call is traced."""
     if not is_traced(*arguments):
         # Leaving any enclosing trace keeps concrete calls concrete inside a user's jit.
-        with enable_x64(), exact(), jax.core.eval_context(), _without_mesh():
+        with enable_x64(), exact(), jax.core.eval_context(), _without_mesh(), _without_checks():
             yield False
     elif jax.config.read("jax_enable_x64"):
         with exact():
@@ -38,6 +38,18 @@ def float64(*arguments: Any) -> Iterator[bool]:
             "under jit, grad or vmap, aoii_jax needs 64-bit JAX. Call "
             'jax.config.update("jax_enable_x64", True) at start-up, or set JAX_ENABLE_X64=1'
         )
+
+
+@contextmanager
+def _without_checks() -> Iterator[None]:
+    """A user's debugging is not for this code, in which NaN, infinity and transfers are meant."""
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
 
 
 def _without_mesh() -> Any:

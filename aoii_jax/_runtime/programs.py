@@ -2,9 +2,9 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
-from functools import cache, lru_cache, wraps
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -12,15 +12,18 @@ import numpy as np
 
 from aoii_jax._model.checks import is_traced
 from aoii_jax._model.progress import waiting
-from aoii_jax._model.threads import usable_cores
+from aoii_jax._model.threads import started, usable_cores
+from aoii_jax._runtime.effort import Effort, compiled
+from aoii_jax._runtime.kept import kept, make_room
 from aoii_jax._runtime.store import Entry, entry_for
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_KEPT = 512  # programs in memory
 _COMPILING = "compiling"
 _LOCK = threading.RLock()
+# Most of a compilation runs on one core. One thread more keeps short ones from queueing.
+_COMPILERS = threading.Semaphore(usable_cores() + 1)
 
 
 class _Replaced(Exception):
@@ -33,8 +36,11 @@ class Program:
     executable: Future[Any]
     result: Any  # the shapes of what it returns
 
-    def __init__(self, function: Any, arguments: tuple, entry: Entry | None) -> None:
+    def __init__(
+        self, function: Any, arguments: tuple, entry: Entry | None, options: dict[str, Any]
+    ) -> None:
         self._function, self._arguments, self._entry = function, arguments, entry
+        self._options = options
         stored = entry and entry.load()
         self._untried = stored is not None
         if stored is None:
@@ -64,12 +70,13 @@ class Program:
             lowered = self._function.lower(*self._arguments)
 
         def build() -> Any:
-            executable = lowered.compile()
+            with _COMPILERS:
+                executable = compiled(lowered, self._options)
             if self._entry:
                 self._entry.store(executable)
             return executable
 
-        self.executable, self.result = _compilers().submit(build), lowered.out_info
+        self.executable, self.result = started(build), lowered.out_info
         self._untried = False
 
 
@@ -86,19 +93,25 @@ def retried(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 
 
 def program(
-    function: Callable[..., Any], static: tuple, *arguments: Any, donate: Any = ()
+    function: Callable[..., Any],
+    static: tuple,
+    *arguments: Any,
+    donate: Any = (),
+    effort: Effort = Effort.FULL,
 ) -> Program:
     """`function(*static, *arguments)`, which may be shapes. Those at `donate` get used up."""
     with _LOCK:
-        return _program(function, static, *shapes_of(arguments), donate, default_device())
+        return _program(function, static, *shapes_of(arguments), donate, effort, default_device())
 
 
 @retried
-def run(function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
+def run(
+    function: Callable[..., Any], static: tuple, *arguments: Any, effort: Effort = Effort.FULL
+) -> Any:
     """Call `function(*static, *arguments)` as compiled code. The arguments may be traced."""
     if is_traced(arguments):
-        return _jitted(function, static, ())(*arguments)
-    return program(function, static, *arguments)(*arguments)
+        return _traceable(function, static, shapes_of(arguments))(*arguments)
+    return program(function, static, *arguments, effort=effort)(*arguments)
 
 
 def shapes_of(tree: Any) -> tuple[Any, tuple]:
@@ -123,7 +136,6 @@ def _name(function: Callable[..., Any]) -> str:
     return f"{function.__module__}.{function.__qualname__}"
 
 
-@cache
 def _jitted(function: Callable[..., Any], static: tuple, donate: Any) -> Any:
     def bound(*arguments: Any) -> Any:
         return function(*static, *arguments)
@@ -133,16 +145,27 @@ def _jitted(function: Callable[..., Any], static: tuple, donate: Any) -> Any:
     return jax.jit(bound, donate_argnums=donate)
 
 
-@lru_cache(_KEPT)
+@kept
+def _traceable(function: Callable[..., Any], static: tuple, shapes: tuple) -> Any:
+    """JAX holds what it compiles for these shapes as long as this function lives."""
+    make_room()
+    return _jitted(function, static, ())
+
+
+@kept
 def _program(
-    function: Callable[..., Any], static: tuple, tree: Any, shapes: tuple, donate: Any, device: Any
+    function: Callable[..., Any],
+    static: tuple,
+    tree: Any,
+    shapes: tuple,
+    donate: Any,
+    effort: Effort,
+    device: Any,
 ) -> Program:
-    names = [_name(x) if callable(x) else x for x in (function, *static)]
-    entry = entry_for(f"{names} {tree} {shapes}", device)
-    return Program(_jitted(function, static, donate), placeholders(tree, shapes), entry)
-
-
-@cache
-def _compilers() -> ThreadPoolExecutor:
-    """Most of a compilation runs on one core. One thread more keeps short ones from queueing."""
-    return ThreadPoolExecutor(usable_cores() + 1, "aoii_jax")
+    make_room()
+    names, options = (
+        [_name(x) if callable(x) else x for x in (function, *static)],
+        effort.options(device),
+    )
+    entry = entry_for(f"{names} {tree} {shapes} {options}", device)
+    return Program(_jitted(function, static, donate), placeholders(tree, shapes), entry, options)

@@ -1,11 +1,11 @@
 """One source in plain values: Python takes it through the stages of a solver, a program at a time.
 
 So the programs compile side by side and are shared between solvers, and a long solve can report
-its progress and be interrupted.
+its progress and be interrupted. A small source is padded, so they serve other sizes too.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -13,9 +13,12 @@ import numpy as np
 
 from aoii_jax._model.arrays import Index, Scalar
 from aoii_jax._model.errors import Status
-from aoii_jax._model.progress import report, working
+from aoii_jax._model.progress import report
 from aoii_jax._numerics.packing import Packed
-from aoii_jax._runtime.failure import finished
+from aoii_jax._numerics.padding import unpadded_array
+from aoii_jax._runtime.effort import Effort
+from aoii_jax._runtime.failure import finished, screened
+from aoii_jax._runtime.kept import kept
 from aoii_jax._runtime.precision import to_numpy
 from aoii_jax._runtime.programs import (
     Program,
@@ -23,10 +26,11 @@ from aoii_jax._runtime.programs import (
     placeholders,
     program,
     retried,
+    run,
     shapes_of,
 )
 from aoii_jax._smdp.goal import Goal
-from aoii_jax._smdp.optimum import Optimum
+from aoii_jax._smdp.optimum import Answer, Optimum
 from aoii_jax._smdp.solver import Solver, Tables, Task
 
 _PER_CALL = 1000  # iterations
@@ -49,24 +53,39 @@ class _Programs(NamedTuple):
     finish: Program
 
 
-def solve(
-    solver: Solver, problem: Any, tasks: list[Task], most: int | None, status: Any = 0
-) -> list[Optimum]:
-    """An optimum in NumPy arrays for each task. The problem and the goals are valid and finite.
+def solve(solver: Solver, given: Any, tasks: list[Task], most: int | None) -> list[Optimum]:
+    """An optimum in NumPy arrays for each task. They are valid, and differ only in their goals."""
+    padded, task = solver.padded(given, tasks[0])
+    tasks = [task._replace(goal=one.goal.finite()) for one in tasks]
+    return _solve(solver, padded.checked_problem(), given.size, tasks, most, Status.OK)
 
-    `status` is that of `screened`, if they stand in for others.
-    """
+
+def solve_unchecked(solver: Solver, given: Any, task: Task, most: int | None) -> Optimum:
+    """One problem in NumPy arrays. If it is not valid, its status says so."""
+    padded = solver.padded(given, task)
+    problem, task, status = to_numpy(
+        run(screened, (solver,), *padded, effort=Effort.of(given.size))
+    )
+    return _solve(solver, problem, given.size, [task], most, status)[0]
+
+
+def _solve(
+    solver: Solver, problem: Any, size: int, tasks: list[Task], most: int | None, status: Any
+) -> list[Optimum]:
+    """The answers are for the first `size` states. `status` is that of `screened`."""
     budget = min(np.inf if task.goal.priced else task.goal.amount for task in tasks)
     least = solver.tables.likely(problem, budget)
     found: dict[int, Optimum] = {}
     todo = list(range(len(tasks)))
-    with working("solving", logged=False):
-        for capacity in solver.tables.capacities(len(problem.rates), most, least):
-            own = _on_one_table(solver, capacity, problem, budget, [tasks[k] for k in todo], status)
-            found |= zip(todo, own, strict=True)
-            if not (todo := [k for k in todo if found[k].status == Status.TABLE_FULL]):
-                break
-    return list(found.values())
+    for capacity in solver.tables.capacities(len(problem.rates), most, least):
+        own = _on_one_table(solver, capacity, problem, budget, [tasks[k] for k in todo], status)
+        found |= zip(todo, own, strict=True)
+        if not (todo := [k for k in todo if found[k].status == Status.TABLE_FULL]):
+            break
+    return [
+        best._replace(answer=Answer._make(unpadded_array(part, size) for part in best.answer))
+        for best in found.values()
+    ]
 
 
 @retried
@@ -105,23 +124,25 @@ def _limits(reported: bool) -> Iterator[np.int64]:
         report(f"iteration {limit}" if reported else "")
 
 
-@lru_cache(128)
+@kept
 def _programs(solver: Solver, capacity: int, tree: Any, shapes: tuple, device: Any) -> _Programs:
     """All start to compile at once, since each is traced from the shapes that the last returns."""
     problem, task = placeholders(tree, shapes)
-    makers, table, progress, stages = None, None, None, []
+    makers, table, progress, stages, size = None, None, None, [], problem.rates.shape[0]
+    once = partial(program, effort=Effort.of(size))
     if solver.has_table:
-        start = program(_empty_table, (solver.tables, capacity), problem, np.float64(0))
-        makers = start, program(_memory, (solver.tables, problem.rates.shape[0], capacity))
+        start = once(_empty_table, (solver.tables, capacity), problem, np.float64(0))
+        makers = start, once(_memory, (solver.tables, size, capacity))
         table = start.result._replace(memory=makers[1].result)
     for stage in solver.stages:
-        begin = program(_begin, (stage.begin,), problem, task, progress)
+        repeated = partial(program, effort=Effort.of(size, repeated=True, heavy=stage.heavy))
+        begin = once(_begin, (stage.begin,), problem, task, progress)
         progress, grow = begin.result, None
         if stage.grow:
-            grow = program(_grow, (stage.grow,), table, task.goal, progress, donate=(0,))
+            grow = repeated(_grow, (stage.grow,), table, task.goal, progress, donate=(0,))
         arguments = table if stage.grow else problem, task.goal, progress, np.int64(0)
-        stages.append(_Stage(begin, grow, program(_iterate, (stage.iterate,), *arguments)))
-    finish = program(_finish, (solver,), problem, task, progress, np.int64(0))
+        stages.append(_Stage(begin, grow, repeated(_iterate, (stage.iterate,), *arguments)))
+    finish = once(_finish, (solver,), problem, task, progress, np.int64(0))
     return _Programs(makers, stages, finish)
 
 

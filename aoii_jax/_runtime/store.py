@@ -16,10 +16,12 @@ from jax.experimental import serialize_executable
 
 from aoii_jax._files.cache import Cache
 from aoii_jax._model.checks import positive
+from aoii_jax._model.errors import warn
 
 _MOST_BYTES = 5e8
 _SETTINGS = "jax_disable_most_optimizations", "jax_optimization_level", "jax_threefry_partitionable"
 _chosen: list[Cache | None] = []  # by `cache_programs`, if that was called
+_reported: set[Path] = set()  # as not private
 
 
 def cache_programs(folder: Any = True, most_bytes: float = _MOST_BYTES) -> None:
@@ -29,11 +31,13 @@ def cache_programs(folder: Any = True, most_bytes: float = _MOST_BYTES) -> None:
 
     Args:
         folder: a path; True for `AOII_CACHE_DIR` or else the user's cache folder; False to stop.
-            One that others can write to is not used.
+            One that others can write to is not used, and a warning says so.
         most_bytes: past this, the programs that were used least recently are dropped.
     """
     folder = _usual_folder() if folder is True else folder
-    _chosen[:] = [Cache(Path(folder), positive("most_bytes", most_bytes)) if folder else None]
+    _chosen[:] = [
+        Cache(Path(folder).expanduser(), positive("most_bytes", most_bytes)) if folder else None
+    ]
 
 
 class Entry(NamedTuple):
@@ -71,17 +75,28 @@ def entry_for(description: str, device: Any) -> Entry | None:
     if _chosen:
         (folder,) = _chosen
     else:
-        folder = None if os.environ.get("AOII_NO_CACHE") else Cache(_usual_folder(), _MOST_BYTES)
+        usual = None if os.environ.get("AOII_NO_CACHE") else _usual_folder()
+        folder = usual and Cache(usual, _MOST_BYTES)
     # An object that is known only by its address, such as a user's optimiser, has no lasting name.
     if folder is None or " at 0x" in description:
         return None
+    if folder.is_shared() and folder.folder not in _reported:
+        _reported.add(folder.folder)
+        warn(
+            f"compiled programs are not kept in {folder.folder}, since others can write to it; "
+            "make it private (chmod 700), or set AOII_CACHE_DIR to a folder that is"
+        )
     return Entry(folder, f"{description} {_surroundings(device)}", device)
 
 
-def _usual_folder() -> Path:
+def _usual_folder() -> Path | None:
+    """None for a user without a home."""
     from platformdirs import user_cache_dir
 
-    return Path(os.environ.get("AOII_CACHE_DIR") or user_cache_dir("aoii_jax", appauthor=False))
+    with suppress(RuntimeError, KeyError):
+        folder = os.environ.get("AOII_CACHE_DIR") or user_cache_dir("aoii_jax", appauthor=False)
+        return Path(folder).expanduser()
+    return None
 
 
 def _surroundings(device: Any) -> str:

@@ -14,7 +14,7 @@ from aoii_jax._numerics.settings import exact
 from aoii_jax._numerics.tangents import dense, sparse, with_rule
 from aoii_jax._runtime import stepwise
 from aoii_jax._runtime.devices import traced_lanes
-from aoii_jax._runtime.failure import harmless, screened, void
+from aoii_jax._runtime.failure import harmless, void
 from aoii_jax._runtime.precision import float64, to_numpy
 from aoii_jax._runtime.programs import run
 from aoii_jax._runtime.rounds import solve_many
@@ -31,8 +31,7 @@ def solve(solver: Solver, given: Any, task: Task, at_price: bool, most: int | No
     else:
         # Under `grad` alone the values are known, and the programs of a plain call serve.
         with float64():
-            problem, own, status = to_numpy(run(screened, (solver,), *constants))
-            (best,) = stepwise.solve(solver, problem, [own], most, status)
+            best = stepwise.solve_unchecked(solver, *to_numpy(constants), most)
     return run(_differentiable, (solver, at_price), best, given, task)
 
 

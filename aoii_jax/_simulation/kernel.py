@@ -101,6 +101,7 @@ class Runs(NamedTuple):
 
 def new_key(seed: jax.Array) -> jax.Array:
     """Philox is the fastest generator on a CPU, but older releases of JAX lack it."""
+    seed -= jax.config.values["jax_random_seed_offset"]  # which would be compiled in, and stored
     try:
         return jax.random.key(seed, impl="philox4x32")
     except ValueError:

@@ -1,5 +1,6 @@
 """From a source, a channel and a policy to what the kernel runs, and where it starts."""
 
+import jax
 import numpy as np
 from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components, shortest_path
@@ -12,9 +13,11 @@ from aoii_jax._model.penalty import Penalty, parts_of
 from aoii_jax._model.policies import Policy
 from aoii_jax._model.slots import Slots, first_slot_from, slot_length
 from aoii_jax._model.source import Source
+from aoii_jax._numerics.padding import padded_size
 from aoii_jax._simulation.kernel import System
 from aoii_jax._simulation.slots import Clock
 
+_SIZES = (4, 8, 16, 32, 64)  # each doubling adds a step to the search for the next state
 _RARE = 1e-6  # a step this unlikely does not break the rhythm of a run
 
 
@@ -58,6 +61,16 @@ def system_of(
     ages = [None if part is None else first_slot_from(part, length) for part in rule[:2]]
     counts = _scale(moves.sum(1)), cumulative, _scale(channel.success)
     return System._make((*counts, *ages, rule.probability, None, parts, clock))
+
+
+def padded(system: System) -> System:
+    """With a power of two of states if it has few. No run comes to the added ones."""
+    size = padded_size(len(system.holding), _SIZES)
+
+    def pad(part: Floats) -> Floats:
+        return np.pad(part, [(0, max(size - n, 0)) for n in part.shape], "edge")
+
+    return jax.tree.map(lambda part: pad(part) if np.ndim(part) else part, system)
 
 
 def _scale(chance: Floats) -> Floats:

@@ -84,8 +84,9 @@ def improve_estimates(
     area, slots = select(jnp.isnan(never.area), limit, never)
     of_never = scan.waiting._replace(area=area, slots=slots).advantages(equation)
     wins = scan.faded & (of_never[0] <= scan.advantages[0] + equation.rounding)
-    advantages = jnp.where(wins, of_never, scan.advantages)
+    advantages = jnp.where(equation.problem.real, jnp.where(wins, of_never, scan.advantages), 0.0)
     residual = jnp.maximum(scan.residual, wins * (-of_never[0] - equation.rounding) / slots)
+    residual = jnp.where(equation.problem.real, residual, 0.0)
 
     better = advantages[0] < -equation.rounding
     policy = jnp.where(better, jnp.where(wins, jnp.inf, scan.thresholds), thresholds)
@@ -117,7 +118,13 @@ def _scan(equation: Equation, thresholds: Vector) -> _Scan:
     zeros, no = jnp.zeros(n), jnp.zeros(n, bool)
     waiting = _Waiting(jnp.ones(()), problem.first_jump, zeros, 1 / problem.leaves)
     first = _Scan(
-        waiting, thresholds, jnp.zeros((2, n)), zeros, no | problem.futile, no, jnp.zeros((), int)
+        waiting,
+        thresholds,
+        jnp.zeros((2, n)),
+        zeros,
+        ~problem.real | problem.futile,
+        no,
+        jnp.zeros((), int),
     )
     return lax.while_loop(going, slots_then_skips, first)
 

@@ -72,7 +72,7 @@ def sweep_forward(
     """The thresholds count slots: one for all, one for each cycle, or one for each pair."""
     n, pairs = len(problem.rates), thresholds.ndim == 2
     coupled = is_coupled(problem.late, pairs, problem.cost is not None)
-    wrong = by_cycle(1 - jnp.eye(n), coupled)
+    wrong = by_cycle(jnp.asarray(problem.wrong, float), coupled)
     if pairs:
         table = jnp.where(wrong > 0, by_cycle(thresholds, coupled), 1.0)
     else:
@@ -117,7 +117,7 @@ def sweep_forward(
     costs, ends, longest = _tails(problem, thresholds, last.x, tail_age)
     samples, slots, *areas = last.costs + jnp.exp(last.log_scale) * costs
     length = (1 / problem.leaves + slots) * problem.channel.length
-    moves = off_diagonal(last.ends + ends)
+    moves = jnp.where(problem.real[:, None], off_diagonal(last.ends + ends), beta)
     cycles = Cycles(areas[0], samples, length, moves, last.log_scale, areas[-1])
     reaches_dropped = problem.drops_break & (tail_age.max() + _UNREACHED * longest.max() > OLDEST)
     return cycles, Trace(last.faded, longest, (last.age < tail_age.max()) | reaches_dropped)

@@ -14,7 +14,6 @@ from jax import lax
 
 from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar
 from aoii_jax._numerics.loops import select
-from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._slotted.forward import Trace
 from aoii_jax._slotted.pair import BestRule, best_rule
 from aoii_jax._slotted.values import Equation, greedy_of
@@ -57,12 +56,12 @@ def improve_late_pairs(
     # If classes of estimates differ in their cost, the values are so far apart that a sweep through
     # several of them has no digits. Sending at once leads from the dearer ones to the cheapest.
     eta = equation.average[0]
-    dearer = eta > eta.min() * (1 + _SAME_COST)
+    dearer = (eta > eta.min() * (1 + _SAME_COST)) & equation.problem.wrong
     split = dearer.any()
 
     rule = _value_iteration(equation, thresholds, evaluation, trace, ended & ~split)
     offer = jnp.where(failed == 0, rule.sweep.thresholds, rule.sweep.weighted)
-    offer = jnp.where(split, off_diagonal(jnp.where(dearer, 1.0, thresholds)), offer)
+    offer = jnp.where(split, jnp.where(dearer, 1.0, thresholds), offer)
     policy = jnp.where((rule.better.any() | split) & ~ended, offer, thresholds)
     policy = jnp.where(rose, best.thresholds, policy)
     residual = jnp.where(split, cost, rule.residual)  # which leaves the bound zero

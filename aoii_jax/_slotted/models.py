@@ -60,7 +60,7 @@ def threshold_model(problem: Problem, restarts: Vector) -> Model:
         residual = jnp.where(state.trace.out_of_reach, jnp.nan, greedy.residual)
         return greedy._replace(residual=residual), state._replace(memory=memory)
 
-    enough = ENOUGH * (len(restarts) >= _MANY)
+    enough = ENOUGH * (problem.real.sum() >= _MANY)
     return Model(evaluate, improve, MAX_ITERATIONS, discrete=True, enough=enough)
 
 

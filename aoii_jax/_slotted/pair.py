@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 
 from aoii_jax._model.arrays import Matrix, Scalar, Vector
-from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._slotted.forward import MOST_STEPS, Trace
 from aoii_jax._slotted.pair_sweep import Sweep, sweep_back
 from aoii_jax._slotted.problem import OLDEST
@@ -65,8 +64,9 @@ def best_rule(
     problem, length = equation.problem, equation.problem.channel.length
     oldest = _oldest_age(equation, thresholds, trace, short)
     terminal = terminal_condition(equation, jnp.isfinite(thresholds), oldest)
-    faded = trace.faded <= oldest
+    faded = (trace.faded <= oldest) | ~problem.real
     unsent = _unsent(thresholds, terminal, oldest, faded & faded.all() if problem.late else faded)
+    unsent = jnp.where(problem.wrong, unsent, 0.0)
     wrong_slots = evaluation.cycles.length / length - 1 / problem.leaves
     sweep = sweep_back(equation, terminal, oldest, unsent, 1 / jnp.maximum(wrong_slots, 1.0))
 
@@ -101,5 +101,4 @@ def _unsent(old: Matrix, terminal: Terminal, oldest: Scalar, faded: Vector) -> M
     """
     silent = faded & ~terminal.sending.any(1)
     never = (terminal.exact | silent)[:, None] | jnp.isinf(old)
-    later = jnp.where(never & ~terminal.sending, jnp.inf, jnp.ceil(_FURTHER * oldest) + 1)
-    return off_diagonal(later)
+    return jnp.where(never & ~terminal.sending, jnp.inf, jnp.ceil(_FURTHER * oldest) + 1)

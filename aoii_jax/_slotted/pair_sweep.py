@@ -98,8 +98,7 @@ def _skip(equation: Equation, ending: Matrix, carry: Carry) -> Carry:
     # How far each margin is on its own side of zero: now, and at worst.
     now = jnp.where(old.sending, older.margin, -older.margin) + older.rounding
     worst = jnp.where(old.sending, least, -most) + older.rounding
-    falls = (worst < now) & ~jnp.eye(len(now), dtype=bool)
-    reach = count * jnp.where(falls, now / (now - worst), jnp.inf).min()
+    reach = count * jnp.where(worst < now, now / (now - worst), jnp.inf).min()
     possible = reach >= count
     moved = _moved(equation, ending, old, values, old.sending, younger.margin, count)
     new = select(possible, moved, old._replace(steps=moved.steps))

@@ -9,7 +9,6 @@ from aoii_jax._model.arrays import Index, Scalar, Thresholds, Vector
 from aoii_jax._model.endings import Ending
 from aoii_jax._model.errors import Status
 from aoii_jax._numerics.loops import first_true
-from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._slotted.forward import sweep_forward, threshold_cycles
 from aoii_jax._slotted.models import ENOUGH, MAX_ITERATIONS, State, single_model, threshold_model
 from aoii_jax._slotted.problem import Problem
@@ -132,7 +131,7 @@ def _begin(problem: Problem, goal: Goal, pairs: bool) -> Progress:
     # If updates cannot arrive in time, sending may never end a cycle, so start by never sending.
     threshold = jnp.where(problem.always_stale.any() | problem.futile, jnp.inf, threshold)
     row, square = jnp.zeros_like(problem.stays), jnp.zeros_like(problem.rates)
-    policy = off_diagonal(square + threshold) if pairs else row + threshold
+    policy = jnp.where(problem.wrong if pairs else problem.real, threshold, 0.0)
     state, record = State.first(problem, pairs), Record.empty(MAX_ITERATIONS)
     cycles = Cycles(row, row, row, square, row, row)
     search = smdp.start(policy, multiplier, typical, state, record, cycles)
@@ -145,11 +144,12 @@ def _first_guess(problem: Problem, goal: Goal) -> tuple[Scalar, Scalar, Scalar]:
     A delivery must wait for the budget, but after some returns of the source, waiting saves no
     more. A sample is then worth about the area that the wait has cost.
     """
-    length, n = problem.channel.length, len(problem.rates)
+    length, n = problem.channel.length, problem.real.sum()
     changes = stationary(problem.rates) @ problem.leaves
     samples_per_slot = goal.budget * length * problem.channel.success
     threshold = jnp.ceil(jnp.clip(0.5 / samples_per_slot - 1 / changes, 1.0, n / changes))
-    area = problem.area(jnp.maximum(threshold, jnp.minimum(problem.breaks[0], 1e15))).mean()
+    area = problem.area(jnp.maximum(threshold, jnp.minimum(problem.breaks[0], 1e15)))
+    area = (area * problem.wrong).sum() / n**2
     typical = jnp.where(area > 0, area, 1.0) * threshold * problem.channel.success
     return threshold, jnp.where(goal.priced, goal.price, typical), typical
 

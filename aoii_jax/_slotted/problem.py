@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aoii_jax._model.arrays import Index, Matrix, Scalar, Vector
+from aoii_jax._model.arrays import Index, Matrix, Scalar, Value, Vector
 from aoii_jax._model.slots import first_slot_from, first_slot_past
 from aoii_jax._numerics import squaring
 from aoii_jax._numerics.loops import select
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._problem.cost import Cost, degree_of, taylor_coefficients, weights_of
+from aoii_jax._problem.given import Arrays, real_states, wrong_pairs
 from aoii_jax._problem.screening import is_generator, is_stochastic, status_of
 
 OLDEST = 2.0**52  # slots; past this age, floats cannot count them one by one
@@ -37,12 +38,23 @@ class Problem(NamedTuple):
     stays: Vector  # that diagonal
     channel: Channel
     cost: Cost | None = None
+    real_size: Index | None = None  # see `_problem/given.py`
+
+    @property
+    def real(self) -> Value:
+        """(N,) the states that are no padding."""
+        return real_states(len(self.rates), self.real_size)
+
+    @property
+    def wrong(self) -> Value:
+        """(N, N) the pairs of estimate and state that a mismatch can be in."""
+        return wrong_pairs(self.real)
 
     @staticmethod
-    def of(P: Any, channel: Channel, cost: Cost | None) -> "Problem":
+    def of(P: Any, channel: Channel, cost: Cost | None, real_size: Any = None) -> "Problem":
         """From NumPy or JAX arrays."""
         P = P / P.sum(1, keepdims=True)
-        return Problem(P * (1 - np.eye(len(P))), P.diagonal(), channel, cost)
+        return Problem(P * (1 - np.eye(len(P))), P.diagonal(), channel, cost, real_size)
 
     @property
     def leaves(self) -> Vector:
@@ -126,41 +138,34 @@ class Problem(NamedTuple):
         return self.weights[0] * self.taylor_coefficients(age)[0, 0]
 
 
-class Given(NamedTuple):
-    """A problem as the caller gave it, in arrays. The fields are named as in continuous time.
-
-    So Q holds probabilities, which a generator has been turned into, and mu is the channel.
-    """
-
-    Q: Matrix
-    mu: Channel
-    cost: Cost | None
-
-    @property
-    def size(self) -> int:
-        return self.Q.shape[-1]
+class Given(Arrays):
+    """The matrix holds probabilities, which a generator has been turned into."""
 
     def problem(self, valid: jax.Array) -> Problem:
         """If they are not `valid`, a harmless one."""
-        P, channel, cost = self
-        sure = replace(channel, success=jnp.ones(()))
-        harmless = jnp.ones_like(P), sure, cost and cost.harmless()
-        return Problem.of(*select(valid, (P, channel, cost), harmless))
+        P, channel, cost, real_size = self
+        uniform = jnp.ones_like(P) * real_states(len(P), real_size)
+        harmless = uniform, replace(channel, success=jnp.ones(())), cost and cost.harmless()
+        return Problem.of(*select(valid, (P, channel, cost), harmless), real_size)
 
     def checked_problem(self) -> Problem:
         """From NumPy arrays that are known to be valid."""
         return Problem.of(*self)
 
+    def copied_state(self) -> int:
+        """The one that stays longest, whose update can arrive in time if any can."""
+        return int(np.argmax(np.diagonal(self.matrix)))
+
 
 def screen(given: Given, valid: jax.Array) -> Index:
     """The status of a problem, where `valid` is the verdict on the other arguments."""
-    P, success = given.Q, given.mu.success
-    return status_of(P, is_stochastic(P), given.cost, valid & (success > 0) & (success <= 1))
+    success = given.channel.success
+    return status_of(given, is_stochastic, valid & (success > 0) & (success <= 1))
 
 
 def polled(Q: Matrix, length: Scalar) -> Matrix:
     """`exp(length Q)`, with all the digits of its smallest entries; NaN if Q is no generator."""
-    valid, n = is_generator(Q), len(Q)
+    valid, n = is_generator(Q, np.ones(len(Q), bool)), len(Q)
     rates = jnp.where(valid, off_diagonal(Q), 0.0)
     span = squaring.span_of(rates, jnp.zeros(n), jnp.zeros(n), length, degree=0)
     return jnp.where(valid, span.survive * jnp.exp(span.log_scale), jnp.nan)

@@ -62,7 +62,8 @@ def with_threshold(problem: Problem, restarts: Vector, old: Tried, threshold: Sc
     evaluation, k = determine_values(with_restarts(cycles, restarts)), old.used
     wrong = problem.weights[-1] > 0
     going_on = jnp.where(wrong, problem.area(threshold), jnp.inf).min()
-    beyond = jnp.minimum((cycles.area / cycles.length).min(), going_on / problem.channel.length)
+    so_far = jnp.where(problem.real, cycles.area / cycles.length, jnp.inf).min()
+    beyond = jnp.minimum(so_far, going_on / problem.channel.length)
     beyond = jnp.where(evaluation.rate <= NEGLIGIBLE * evaluation.frequency.sum(), jnp.inf, beyond)
     longest = ~(old.thresholds > threshold).any()
     return Tried(

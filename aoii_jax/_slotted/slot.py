@@ -44,7 +44,7 @@ def by_cycle(matrix: jax.Array, coupled: bool) -> jax.Array:
 
 def slot_of(problem: Problem, sending: jax.Array, wrong: jax.Array | None = None) -> Slot:
     """The slot in which these pairs are sent. `wrong` replaces the usual mask of wrong pairs."""
-    wrong = 1 - jnp.eye(len(problem.rates)) if wrong is None else wrong
+    wrong = jnp.asarray(problem.wrong, float) if wrong is None else wrong
     sent, instant = sending * wrong, problem.channel.instant
     through = sent * problem.channel.success
     lost = wrong - through

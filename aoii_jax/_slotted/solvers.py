@@ -1,10 +1,12 @@
 """The kinds of policy that slotted time has, with their cycles and their solvers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from aoii_jax._model.errors import LimitError, Status
 from aoii_jax._model.kinds import ESTIMATE, PAIR, SINGLE, Kind
+from aoii_jax._numerics.padding import SIZES
 from aoii_jax._problem.classes import PolicyClass
 from aoii_jax._slotted import policy_iteration as search
 from aoii_jax._slotted.forward import is_coupled, threshold_cycles
@@ -13,6 +15,8 @@ from aoii_jax._smdp.solver import Solver, Stage
 
 # An inverse for each estimate takes 8 N^3 bytes, and so do the chances of coupled estimates.
 _MOST_STATES, _MOST_COUPLED = 512, 256
+# The squarings of coupled estimates cost N^6, so few states may be added to those.
+_COUPLED_SIZES = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 64)
 
 
 def check_size(size: int, kind: Kind, late: bool, penalised: bool) -> None:
@@ -26,6 +30,11 @@ def check_size(size: int, kind: Kind, late: bool, penalised: bool) -> None:
         )
 
 
+def _sizes(kind: Kind, given: Given) -> tuple[int, ...]:
+    coupled = is_coupled(given.channel.late, kind is PAIR, given.cost is not None)
+    return _COUPLED_SIZES if coupled else SIZES
+
+
 def _working_bytes(given: Given, _: int) -> float:
     return 8 * (10 * given.size**3 + 100 * given.size**2)
 
@@ -33,9 +42,9 @@ def _working_bytes(given: Given, _: int) -> float:
 def _class(
     kind: Kind, begin: Callable[..., Any], finish: Callable[..., Any], **options: Any
 ) -> PolicyClass:
-    stages = (Stage(begin, None, search.iterate),)
+    stages = (Stage(begin, None, search.iterate, heavy=True),)
     parts = screen, stages, finish, search.tangent, _working_bytes
-    solver = Solver(f"slotted {kind.name}", *parts, **options)
+    solver = Solver(f"slotted {kind.name}", *parts, sizes=partial(_sizes, kind), **options)
     return PolicyClass(kind, threshold_cycles, {"auto": solver}, out_of_reach=Status.TOO_MANY_SLOTS)
 
 

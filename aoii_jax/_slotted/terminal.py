@@ -50,12 +50,12 @@ def terminal_condition(equation: Equation, sending: jax.Array, oldest: Scalar) -
         better = jnp.where(exact[:, None], sending, equation.choice(lower, oldest).sending(sending))
         if math.isinf(equation.shortest_span):  # only a skip needs values that never fall
             floor = equation.floor(oldest)[:, None]
-            crude = jnp.stack([floor, 0 * floor]) * (1 - np.eye(n))
+            crude = jnp.stack([floor, 0 * floor]) * problem.wrong
             lower, better = select(jnp.isfinite(floor), (crude, sending), (lower, better))
         values = jnp.where(exact[:, None], values, lower)
         return count + 1, Terminal(values, better, exact, (better == sending).all())
 
-    sending &= (problem.arrives > 0) & ~jnp.eye(n, dtype=bool)
+    sending &= (problem.arrives > 0) & problem.wrong
     first = Terminal(jnp.zeros((2, n, n)), sending, jnp.zeros(n, bool), jnp.asarray(False))
     going = lambda carry: ~carry[1].found & (carry[0] < _MAX_ITERATIONS)  # noqa: E731
     return lax.while_loop(going, improved, (0, first))[1]
@@ -79,4 +79,4 @@ def _growth(equation: Equation, tail: Tail, oldest: Scalar) -> Choice:
 def _agrees(choice: Choice, sending: jax.Array) -> jax.Array:
     """(..., N) whether no margin of an estimate speaks against the set."""
     against = jnp.where(sending, -choice.margin, choice.margin) > choice.rounding
-    return ~(against & ~jnp.eye(len(sending), dtype=bool)).any(-1)
+    return ~against.any(-1)

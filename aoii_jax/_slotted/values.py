@@ -34,7 +34,7 @@ _CYCLE_ROUNDING = 1e-12  # of the terms of an advantage
 class Choice(NamedTuple):
     """The terms of the margins, as in the table above."""
 
-    chance: Vector
+    chance: Matrix  # zero for the pairs that are never wrong
     keep: Matrix
     deliver: Matrix
     price: Scalar
@@ -50,7 +50,7 @@ class Choice(NamedTuple):
     def sending(self, otherwise: jax.Array) -> jax.Array:
         """The pairs that are best sent. A tie is left as it is `otherwise`."""
         best = jnp.where(jnp.abs(self.margin) > self.rounding, self.margin > 0, otherwise)
-        return best & (self.chance > 0) & ~jnp.eye(len(best), dtype=bool)
+        return best & (self.chance > 0)
 
 
 class Equation(NamedTuple):
@@ -83,12 +83,13 @@ class Equation(NamedTuple):
     @property
     def in_sync(self) -> jax.Array:
         """(2, N) the advantage of the right slots that a cycle starts with."""
-        return -self.average[..., 0] / self.problem.leaves
+        return -self.average[..., 0] / self.problem.leaves * self.problem.real
 
     @property
     def least_end(self) -> Vector:
         """The least that the end of a cycle adds: nothing, or a sample and a change of value."""
-        ends = jnp.where(self.problem.arrives > 0, self.price[0] + self.differences[0], 0.0)
+        possible = (self.problem.arrives > 0) & self.problem.real
+        ends = jnp.where(possible, self.price[0] + self.differences[0], 0.0)
         return jnp.minimum(ends.min(1), 0.0)
 
     @property
@@ -106,7 +107,7 @@ class Equation(NamedTuple):
 
         It holds once no slot costs less than eta.
         """
-        problem, wrong = self.problem, ~jnp.eye(len(self.rounding), dtype=bool)
+        problem, wrong = self.problem, self.problem.wrong
         cheapest = jnp.where(wrong, problem.area(age) - self.average[0], jnp.inf).min(1)
         cheapest = cheapest.min() if problem.late else cheapest
         return jnp.where(cheapest >= 0, self.least_end, -jnp.inf)
@@ -156,12 +157,12 @@ def choice_of(
     problem: Problem, later: jax.Array, cost: Matrix, differences: Matrix, price: Scalar
 ) -> Choice:
     """The table above, in which `cost` is c. It is linear in all but the problem."""
-    moved = after_move(problem, later)[0]
+    moved, chance = after_move(problem, later)[0], problem.arrives * problem.wrong
     M = moved + problem.stays * later[0]
     if problem.late:
-        return Choice(problem.arrives, M, differences + own_row(moved), price)
+        return Choice(chance, M, differences + own_row(moved), price)
     keep = jnp.where(problem.channel.instant, cost + M, later[0])
-    return Choice(problem.arrives, keep, differences, price)
+    return Choice(chance, keep, differences, price)
 
 
 def _as_values(area: Matrix) -> jax.Array:

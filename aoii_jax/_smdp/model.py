@@ -49,4 +49,4 @@ class Model(NamedTuple):
     max_iterations: int
     tolerance_factor: float = 1.0  # a factor on the tolerances, where an iteration is expensive
     discrete: bool = False  # the rate moves only in jumps, so it has no slope
-    enough: float = 0.0  # a relative gap at which a mixture ends the search, optimal or not
+    enough: Value = 0.0  # a relative gap at which a mixture ends the search, optimal or not

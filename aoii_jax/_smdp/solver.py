@@ -5,13 +5,14 @@ A stage may read a *table*, a large working array that depends on no policy. The
 no part of the progress, so that it can be shared by several goals, or dropped and built again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax
 
 from aoii_jax._model.arrays import Index, Scalar, Value
+from aoii_jax._numerics.padding import SIZES, padded_size
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.optimum import Answer, Optimum
 
@@ -57,12 +58,14 @@ class Stage(NamedTuple):
         iterate: (the table or else the problem, goal, progress, limit) -> progress. It returns
             when the table must grow, and once the progress counts `limit` iterations.
         per_round: the iterations after which a batch gives the lanes of finished problems away.
+        heavy: even on a small source it computes for so long that its code should be optimised.
     """
 
     begin: Callable[[Any, Task, Any], Progress]
     grow: Callable[[Any, Goal, Any], tuple[Any, Progress]] | None
     iterate: Callable[[Any, Goal, Any, Index], Progress]
     per_round: int = 6
+    heavy: bool = False
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ class Solver:
         tangent: (whether a price was given, problem, goal, answer, change of the problem, change of
             the amount) -> change of the answer. A part of the problem that stays changes by None.
         working_bytes: (the caller's arrays, capacity) -> the memory that one problem needs.
+        sizes: the caller's arrays -> the numbers of states that they may be padded to.
         tolerance: the default for a task.
         has_bound: its optimum has a lower bound.
         mixes: its optimum may be a mixture.
@@ -119,12 +123,26 @@ class Solver:
     tangent: Callable[..., Answer]
     working_bytes: Callable[[Any, int], float]
     tables: Tables = Tables()
+    sizes: Callable[[Any], Sequence[int]] = lambda given: SIZES
     tolerance: float = 1e-8
     has_bound: bool = True
     mixes: bool = True
 
     def __repr__(self) -> str:
         return self.name
+
+    def padded_problem(self, given: Any) -> Any:
+        """One problem in NumPy arrays, at the size of a program that serves other sizes too."""
+        sizes = self.sizes(given)
+        return given if given.size > sizes[-1] else given.padded(padded_size(given.size, sizes))
+
+    def padded(self, given: Any, task: Task) -> tuple[Any, Task]:
+        """The same with its task, unless the method's options cannot be padded."""
+        padded = self.padded_problem(given)
+        if not hasattr(task.options, "padded"):
+            return padded, task
+        options = task.options.padded(padded.size)
+        return (padded, task._replace(options=options)) if options else (given, task)
 
     @property
     def has_table(self) -> bool:

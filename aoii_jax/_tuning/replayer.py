@@ -9,6 +9,7 @@ from aoii_jax._deploy.pacing import leads
 from aoii_jax._logs.stays import Stays
 from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.penalty import Penalty, parts_of
+from aoii_jax._numerics.padding import padded_size
 from aoii_jax._tuning import kernel
 from aoii_jax._tuning.kernel import Candidates, Carry
 
@@ -91,7 +92,11 @@ class Replayer(NamedTuple):
         """(2, parts, C) what parts with equally many stays add to the mean penalty and the rate."""
         stays, edges = self.stays, self.stays.edges
         rows = np.stack([stays.state, stays.opens, edges[:-1], edges[1:], self.delays], 1)
-        penalty = tuple(np.asarray(part, float) for part in parts_of(self.penalty, self.size))
+        weights, *others = (np.asarray(part, float) for part in parts_of(self.penalty, self.size))
+        added = (0, padded_size(self.size) - self.size)
+        penalty = np.pad(weights, added), *others
+        thresholds = np.pad(candidates.thresholds, [added, added, (0, 0)])
+        candidates = candidates._replace(thresholds=thresholds)
         candidates = Candidates(*(x if x is None else np.ascontiguousarray(x) for x in candidates))
         carry = Carry.first(candidates.holds.shape[-1])
         totals = [(carry.area, carry.samples)]

@@ -72,7 +72,7 @@ def test_a_stored_program_that_fails_is_dropped_and_compiled_again():
 
     broken.out_info = None
     entry = Mock(load=lambda: broken)
-    program = Program(jax.jit(lambda x: 2 * x), (1.0,), entry)
+    program = Program(jax.jit(lambda x: 2 * x), (1.0,), entry, {})
     assert retried(program)(4.0) == 8
     assert [call[0] for call in entry.mock_calls if call[0] in ("drop", "store")] == [
         "drop",

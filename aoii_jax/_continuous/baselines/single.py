@@ -27,17 +27,22 @@ def grow(table: Table, goal: Goal, old: Progress) -> tuple[Table, Progress]:
     there, or where every estimate by itself costs more than the costliest did at the budget.
     """
 
+    real = table.problem.real
+
     def too_short(table: Table, to_beat: Scalar) -> jax.Array:
         age, costs, problem = table.last.age, table.last.costs, table.problem
         running = problem.least_weights.min() * problem.height(age)
-        least = jnp.minimum(costs[AREA] / costs[LENGTH], running).min()
-        return (overspends(goal, costs).any() | (least < to_beat)) & ~table.last.ended.any()
+        cheaper = jnp.minimum(costs[AREA] / costs[LENGTH], running) < to_beat
+        return (overspends(goal, costs) | cheaper).any(where=real) & ~(
+            table.last.ended & real
+        ).any()
 
     def extended(_: Index, carry: Carry) -> Carry:
         table, to_beat, _ = carry
         table, full = extend(table, old.resolution, lambda t: too_short(t, to_beat) & old.running)
         costs = table.last.costs
-        return table, ((costs[AREA] + goal.price * costs[SAMPLES]) / costs[LENGTH]).max(), full
+        own = (costs[AREA] + goal.price * costs[SAMPLES]) / costs[LENGTH]
+        return table, jnp.where(real, own, 0.0).max(), full
 
     table, _, full = lax.fori_loop(0, 2, extended, (table, jnp.zeros(()), jnp.asarray(False)))
     status = first_true((~old.running, old.status), (full, Status.TABLE_FULL))
@@ -46,7 +51,8 @@ def grow(table: Table, goal: Goal, old: Progress) -> tuple[Table, Progress]:
 
 def search(table: Table, goal: Goal, old: Progress, _: Index) -> Progress:
     """Over all of the table."""
-    n, longest = len(table.problem.rates), table.last.age.min()
+    real = table.problem.real
+    longest = jnp.where(real, table.last.age, jnp.inf).min()
 
     def grid(k: Index) -> Scalar:
         index, point = jnp.divmod(k, _POINTS_PER_PANEL)
@@ -54,7 +60,7 @@ def search(table: Table, goal: Goal, old: Progress, _: Index) -> Progress:
         return start + (end - start) * point / _POINTS_PER_PANEL
 
     def evaluate(threshold: Scalar) -> Evaluation:
-        return determine_values(table_cycles(table, jnp.full(n, threshold)))
+        return determine_values(table_cycles(table, threshold * real))
 
     count, record = table.used * _POINTS_PER_PANEL + 1, old.best.record
     x, record = line_search.minimise(
@@ -62,7 +68,7 @@ def search(table: Table, goal: Goal, old: Progress, _: Index) -> Progress:
     )
     best = line_search.optimum_at(evaluate, x, goal, record)
     best = best._replace(status=jnp.maximum(best.status, old.status))
-    resolution, too_wide = narrower(table, jnp.full(n, x), best.answer.mean)
+    resolution, too_wide = narrower(table, x * real, best.answer.mean)
     new = Progress(best, resolution, too_wide & (best.status == Status.OK))
     return select(old.running, new, old)
 

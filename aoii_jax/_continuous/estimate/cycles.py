@@ -54,8 +54,9 @@ def estimate_cycles(
     """
     n = len(problem.rates)
     longest = exponential.LONGEST_WAIT / lax.stop_gradient(problem.exit_rates).max()
+    thresholds = jnp.where(problem.real, thresholds, 0.0)
     too_long = jnp.isfinite(thresholds) & (thresholds > longest)
-    thresholds = jnp.broadcast_to(jnp.where(too_long, longest, thresholds), n)
+    thresholds = jnp.where(too_long, longest, thresholds)
     separate = way == "exponential" or (way == "auto" and n <= _EXPONENTIAL_UP_TO)
     integrals = _integrals(
         exponential.cross_all if separate else resolvent.cross_all, problem, thresholds

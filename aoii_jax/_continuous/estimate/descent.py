@@ -9,7 +9,7 @@ scaling neither gains nor loses:
 The optimiser sees `z = arcsinh(tau / typical stay)`, so that long thresholds move by a factor.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from aoii_jax._continuous.problem import Problem
 from aoii_jax._model.arrays import Carry, Index, Scalar, Value, Vector
 from aoii_jax._model.endings import Ending
 from aoii_jax._numerics.loops import first_true, select
+from aoii_jax._numerics.padding import padded_array
 from aoii_jax._smdp.evaluation import determine_values
 from aoii_jax._smdp.goal import HEADROOM, Goal
 from aoii_jax._smdp.solver import UNLIMITED, Stage, Task
@@ -60,6 +61,10 @@ class Options:
         own = None if optimizer is None else _UsersOptimizer(optimizer)
         return Options(first[0], first[1], np.int64(min(steps, UNLIMITED)), own, capacity)
 
+    def padded(self, size: int) -> "Options | None":
+        """None with a user's optimiser, which may count on the number of thresholds."""
+        return None if self.optimizer else replace(self, start=padded_array(self.start, size))
+
     @property
     def transformation(self) -> Any:
         return self.optimizer.transformation if self.optimizer else _default_optimizer()
@@ -88,7 +93,7 @@ def begin(problem: Problem, task: Task, earlier: policy_iteration.Progress) -> R
     """The table must reach the start."""
     options = task.options
     run = comparison.begin(task.goal, earlier, options.capacity)
-    start = jnp.where(options.cold | ~options.valid, _typical_stay(problem), options.start)
+    start = jnp.where(options.cold | ~options.valid, problem.typical_stay, options.start)
     end = jnp.maximum(run.extent.end, jnp.where(jnp.isinf(start), 0.0, start).max())
     good_enough = run.least_cost + task.tolerance / 10 * run.optimal_mean
     point, zeros = _Point(run.found, jnp.zeros((2, start.size))), jnp.zeros_like(start)
@@ -98,7 +103,7 @@ def begin(problem: Problem, task: Task, earlier: policy_iteration.Progress) -> R
 
 def iterate(table: Table, goal: Goal, run: Run, limit: Index) -> Run:
     """Keep the best policy within budget, until it is good enough or the steps are used up."""
-    stay = _typical_stay(table.problem)
+    stay = table.problem.typical_stay
 
     def rank(found: Found) -> tuple[Scalar, Scalar]:
         mean, rate, _ = found.averages
@@ -165,10 +170,6 @@ def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Poin
     return lax.while_loop(lambda c: ~c[1] & (c[0] < _MAX_SCALINGS), rescale, first)[2]
 
 
-def _typical_stay(problem: Problem) -> Scalar:
-    return 1 / jnp.median(problem.exit_rates)
-
-
 def _averages(table: Table, thresholds: Vector) -> jax.Array:
     # `clip` would halve the derivative at zero.
     inside = jnp.where(thresholds < 0, 0.0, thresholds)
@@ -193,7 +194,9 @@ def _initial(options: Options, z: Vector) -> tuple[Any, Vector | None]:
     import optax
 
     optimizer, both = options.transformation, optax.LookaheadParams(z, z)
-    if isinstance(jax.eval_shape(optimizer.init, both), optax.LookaheadState):
+    is_lookahead = lambda part: isinstance(part, optax.LookaheadState)  # noqa: E731
+    parts = jax.tree.leaves(jax.eval_shape(optimizer.init, both), is_lookahead)  # as in a chain
+    if any(map(is_lookahead, parts)):
         return optimizer.init(both), z
     return optimizer.init(z), None
 

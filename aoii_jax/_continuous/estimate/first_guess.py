@@ -57,7 +57,8 @@ def first_guess(table: Table, goal: Goal, panels: Index) -> Guess:
     age, area, length = table.last.age, table.last.costs[AREA], table.last.costs[LENGTH]
     at_end = jnp.stack([age, area / length, area, age])
     thresholds, mean, price, held_from = lax.fori_loop(0, panels, scan_panel, at_end)
-    best = jnp.argmin(jnp.where((thresholds > 0) | (thresholds == 0).all(), mean, jnp.inf))
+    eligible = table.problem.real & ((thresholds > 0) | (thresholds == 0).all())
+    best = jnp.argmin(jnp.where(eligible, mean, jnp.inf))
     typical = jnp.where(area[best] > 0, area[best], _area_of_a_stay(table.problem))
     typical = jnp.where(jnp.isfinite(price[best]) & (price[best] > 0), price[best], typical)
     multiplier = jnp.where(goal.priced, goal.amount, jnp.where(thresholds.max() > 0, typical, 0.0))
@@ -68,5 +69,5 @@ def first_guess(table: Table, goal: Goal, panels: Index) -> Guess:
 
 def _area_of_a_stay(problem: Problem) -> Scalar:
     """Just past the grace: the size of a multiplier where nothing else shows it."""
-    stay = jnp.exp(-jnp.log(problem.exit_rates).mean())
+    stay = jnp.exp(-jnp.log(problem.exit_rates).mean(where=problem.real))
     return stay * problem.height(problem.grace + stay) * problem.weights[0].max()

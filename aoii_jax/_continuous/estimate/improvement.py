@@ -59,7 +59,8 @@ def improve(
 ) -> tuple[Improvement, jax.Array]:
     """The greedy thresholds within the table, and whether one past it might do better."""
     cost, (here, place) = evaluation.cost(multiplier), locate(table, thresholds)
-    least_value = (evaluation.differences[0] + multiplier * evaluation.differences[1]).min(1)
+    real, differences = table.problem.real, evaluation.differences
+    least_value = jnp.where(real, differences[0] + multiplier * differences[1], 0.0).min(1)
     rounding = _ROUNDING * evaluation.advantage_terms(multiplier)
 
     def search_panel(index: Index, carry: tuple[_Best, Vector]) -> tuple[_Best, Vector]:
@@ -78,7 +79,7 @@ def improve(
         at_best = area + multiplier * samples - cost * length + leaving * least_value
         may_win = polynomials.lower_bound(at_best) <= rounding
         may_win &= table.last.age > table.edges[index]
-        wanted = batch_any(may_win | (here == index))
+        wanted = batch_any(may_win | ((here == index) & real))
         return lax.cond(wanted, search_panel, lambda _, same: same, index, carry)
 
     zeros = jnp.zeros_like(thresholds)
@@ -87,6 +88,7 @@ def improve(
 
     length = table.last.costs[LENGTH]
     past = bound_past_table(table, long_run, cost, multiplier + least_value) + rounding
+    past = jnp.where(real, past, jnp.inf)
     past_may_win = past < best.advantage - _TOLERANCE * evaluation.mean * length
     greedy = Improvement(
         policy=best.threshold,

@@ -7,7 +7,8 @@ inverse commutes with `exp(tau A)`, so p obeys the same equation as x, and the r
 
 So the table needs one inverse, at tau = 0, and an iteration of a solver needs none. Each *panel* is
 an interval of tau with one polynomial. Panels are added as longer thresholds are called for, and
-the row of an estimate *ends* where its samples have decayed to a cutoff.
+the row of an estimate *ends* where its samples have decayed to a cutoff. That of an added estimate
+ends at zero.
 """
 
 from typing import Any, NamedTuple
@@ -120,7 +121,7 @@ def empty_table(problem: Problem, budget: Scalar, panels: int) -> Table:
     sizes = cycles.moves @ norms(problem)
     measures = [cycles.area, cycles.age_area][: len(problem.weights)]
     costs = jnp.stack([sizes[:, 1], cycles.length, sizes[:, 0], *measures])
-    first = Entry(jnp.zeros(n), jnp.zeros(n, bool), cycles.moves, costs)
+    first = Entry(jnp.zeros(n), ~jnp.asarray(problem.real), cycles.moves, costs)
     return Table(
         problem=problem,
         tails=tails,
@@ -174,6 +175,7 @@ def table_cycles(table: Table, thresholds: Vector) -> Cycles:
         lambda total, term: (total * s[:, None] + term, None), jnp.zeros((n, n)), own, unroll=10
     )
     moves, costs = jnp.maximum(off_diagonal(moves), 0.0), costs_at(table, thresholds)
+    moves = jnp.where(table.problem.real[:, None], moves, table.first.moves)
     return Cycles(costs[AREA], costs[SAMPLES], costs[LENGTH], moves, jnp.zeros(n), costs[-1])
 
 

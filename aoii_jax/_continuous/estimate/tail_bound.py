@@ -33,7 +33,7 @@ def long_run_weights(problem: Problem) -> LongRun | None:
     if problem.cost is None:
         return None
     n, weights = len(problem.rates), problem.weights[0]
-    times = own_inverse(problem.rates, jnp.zeros(n), jnp.zeros((), int))
+    times = own_inverse(problem.rates, jnp.zeros(n), jnp.zeros((), int)) * problem.real[:, None]
     shares = (problem.rates[0] @ times).at[0].set(1.0)
     shares /= shares.sum()
     mean, longest = weights @ shares, times.sum(1).max()

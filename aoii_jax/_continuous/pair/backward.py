@@ -79,8 +79,8 @@ def improve_pairs(
     advantage, sample_advantage = (beta * W).sum(-1) - stopping.cost[:, None] * in_sync
     rounding = _rounding(problem, stopping, evaluation, multiplier)
     shortest_cycle = in_sync + (beta * tails[0, -1]).sum(1)
-    residual = jnp.maximum(-(advantage + rounding) / shortest_cycle, 0.0).max()
-    greedy = off_diagonal(end.thresholds)
+    residual = jnp.max(-(advantage + rounding) / shortest_cycle, initial=0.0, where=problem.real)
+    greedy = jnp.where(problem.wrong, end.thresholds, 0.0)
     flux = stepping.delivery_rate(problem) * trace.density
     return Improvement(
         policy=greedy,
@@ -104,11 +104,11 @@ def _horizon(problem: Problem, latest: Vector, faded: Vector, accuracy: Accuracy
     iteration a typical stay and four delays. With many states it is just past the age of fading.
     """
     longest = BOUNDARY_LAYER * problem.delay + 1 / problem.exit_rates.min()
-    typical = 4 * problem.delay + 1 / jnp.median(problem.exit_rates)
+    typical = 4 * problem.delay + problem.typical_stay
     beyond = 2 * (latest + jnp.where(accuracy.approximate, typical, longest))
     # Fading after the last threshold proves nothing: that threshold may be an earlier horizon.
     safe = jnp.where(faded < latest, latest, beyond)
-    return jnp.where(accuracy.fading > 1, jnp.minimum(beyond, 1.1 * faded), safe)
+    return jnp.where(accuracy.fading > 1, jnp.minimum(beyond, 1.1 * faded), safe) * problem.real
 
 
 def _rounding(

@@ -97,7 +97,7 @@ def sweep_forward(
         looseness: a factor on the tolerance of a step.
     """
     problem, n = stepping.resolvable(problem), len(thresholds)
-    thresholds = jnp.where(jnp.eye(n, dtype=bool), jnp.inf, thresholds)
+    thresholds = jnp.where(problem.wrong, thresholds, jnp.inf)
     events, attempts = _events(problem, thresholds), lax.stop_gradient(problem.attempts)
     count, last = jnp.isfinite(events.ages).sum(1), lax.stop_gradient(events.ordered).max(1)
     hopeless = stepping.out_of_reach(*lax.stop_gradient((problem, last, thresholds.min(1))))
@@ -154,7 +154,7 @@ def sweep_forward(
     end = loop(running, step, first, levels, differentiable)
 
     x, scale = jnp.where(end.x < 0, 0.0, end.x), jnp.exp(end.log_scale)
-    rest = rest_of_cycle(problem, x, jnp.isfinite(thresholds))
+    rest = rest_of_cycle(problem, x, jnp.isfinite(thresholds) | ~problem.wrong)
     penalty = problem.derivatives(end.age, events.piece(end.passed))
     cycles = cycles_of(
         problem,
@@ -168,8 +168,9 @@ def sweep_forward(
 
 def _events(problem: Problem, thresholds: Matrix) -> _Events:
     """A break that comes long after all is delivered is left out."""
-    latest = jnp.where(jnp.eye(len(thresholds), dtype=bool), 0.0, thresholds).max(1, keepdims=True)
+    latest = jnp.where(problem.wrong, thresholds, 0.0).max(1, keepdims=True)
     reached = problem.breaks[:2] <= latest + BOUNDARY_LAYER * problem.delay
+    reached &= problem.real[:, None]
     ages = jnp.concatenate([jnp.where(reached, problem.breaks[:2], jnp.inf), thresholds], 1)
     order = jnp.argsort(lax.stop_gradient(ages), axis=1, stable=True)
     ordered = jnp.take_along_axis(jnp.where(jnp.isfinite(ages), ages, 0.0), order, 1)

@@ -133,7 +133,9 @@ def begin(problem: Problem, task: Task, earlier: per_estimate.Progress) -> Progr
     """Every pair starts with the threshold of its estimate."""
     found, ones = earlier.search, jnp.ones(len(problem.rates))
     under, multiplier = best_policies(found).under, found.final_multiplier
-    thresholds = off_diagonal(jnp.outer(select(under.known, under, found.last).policy, ones))
+    thresholds = jnp.where(
+        problem.wrong, select(under.known, under, found.last).policy[:, None], 0.0
+    )
     typical = jnp.where(multiplier > 0, multiplier, found.newton.typical)
     at_once, tails = sending_at_once(problem)
     cutoff = cutoff_samples(task.goal.budget, at_once.length) * earlier.extent.resolution.depth
@@ -164,7 +166,7 @@ def finish(problem: Problem, goal: Goal, progress: Progress) -> Optimum:
     return optimum_of(search, goal, mixture.simplified(), progress.status)
 
 
-STAGE = Stage(begin, None, iterate)
+STAGE = Stage(begin, None, iterate, heavy=True)
 
 
 def _never_absorbing(problem: Problem, cycles: Cycles, cutoff: Vector) -> Cycles:

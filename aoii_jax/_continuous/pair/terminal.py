@@ -57,7 +57,7 @@ def terminal_condition(
 
     An `approximate` one skips the best rule at a horizon, which saves work and gives no bound.
     """
-    delay, frozen, others = problem.delay, frozen_from(problem), _others(problem)
+    delay, frozen, others = problem.delay, frozen_from(problem), problem.wrong
     age, margin, all_sent = _all_sent(
         problem, tails, stopping, latest, jnp.minimum(horizon, frozen)
     )
@@ -65,7 +65,7 @@ def terminal_condition(
     values = jnp.where(sending, margin, stopping.level + margin * (delay > 0)) * others
 
     running = _running_cost(problem, stopping, age)
-    done = all_sent | (approximate & (age < frozen))
+    done = all_sent | (approximate & (age < frozen)) | ~problem.real
     if len(age) >= LARGE:
         sending, values, done = _value_iteration(
             problem, stopping, running, (sending, values, done)
@@ -79,21 +79,17 @@ def terminal_condition(
     return Terminal(age, sending, values, jnp.where(age >= frozen, jnp.inf, age))
 
 
-def _others(problem: Problem) -> jax.Array:
-    return ~jnp.eye(len(problem.rates), dtype=bool)
-
-
 def _running_cost(problem: Problem, stopping: Stopping, age: Vector) -> jax.Array:
     """(2, N, N) `weights g(t) - eta`."""
     penalty = problem.height(age)[:, None] * problem.weights[0]
-    return (jnp.stack([penalty, 0 * penalty]) - stopping.cost[:, None, None]) * _others(problem)
+    return (jnp.stack([penalty, 0 * penalty]) - stopping.cost[:, None, None]) * problem.wrong
 
 
 def _all_sent(
     problem: Problem, tails: jax.Array, stopping: Stopping, latest: Vector, horizon: Vector
 ) -> Carry:
     """The age, the margins of the closed form there, and the rows for which it holds."""
-    n, delay, others = len(latest), problem.delay, _others(problem)
+    n, delay, others = len(latest), problem.delay, problem.wrong
     columns = (stopping.level - delay * stopping.cost[:, None, None]) * others
     x, scales = first_jump(problem.rates), jnp.full((n, n), delay)
     _, constant = with_inverses(
@@ -122,7 +118,7 @@ def _policy_iteration(problem: Problem, stopping: Stopping, running: jax.Array, 
 
     It starts by sending all, and that set only shrinks.
     """
-    others, level, running = _others(problem)[j], stopping.level[:, j], running[:, j]
+    others, level, running = jnp.asarray(problem.wrong)[j], stopping.level[:, j], running[:, j]
 
     def shrink(carry: Carry) -> Carry:
         sending = carry[0]
@@ -146,7 +142,7 @@ def _value_iteration(
     It costs a product a turn where policy iteration costs N inverses, but stalls if the source is
     stiff. It comes from above, so margins still only fall.
     """
-    delay, others = problem.delay, _others(problem)
+    delay, others = problem.delay, problem.wrong
     scale = jnp.where(delay > 0, delay, 1.0) / problem.attempts
 
     def whole(sending: jax.Array, values: jax.Array) -> jax.Array:
