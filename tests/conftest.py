@@ -8,6 +8,7 @@ QUICK = (
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
 )
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its idle threads spin on the workers' cores
 os.environ["MPLBACKEND"] = "Agg"
 
 

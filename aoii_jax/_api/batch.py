@@ -1,9 +1,8 @@
 """The entry point for many problems at once."""
 
 import math
-import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,17 +13,16 @@ from aoii_jax._api.channels import cost_of, given_of, quality, with_quality
 from aoii_jax._api.method import STEPS, Method, budget_or_price
 from aoii_jax._api.outcome import solution_of, warn_if_unresolved
 from aoii_jax._api.results import Solution
-from aoii_jax._model.arrays import Floats
-from aoii_jax._model.chain import Chain, matrix_of, source_for, takes_chain
-from aoii_jax._model.errors import InputError, SourceError, warn
+from aoii_jax._api.stacks import Stacks
+from aoii_jax._model.arrays import Integers
+from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.penalty import Penalty, checked_penalty, names_of, with_names
-from aoii_jax._model.source import EXACT, Source, check_shape
 from aoii_jax._model.states import state_order
-from aoii_jax._model.text import numbered
 from aoii_jax._runtime.chunks import Batch, solve_in_chunks
 from aoii_jax._runtime.devices import Hardware
 from aoii_jax._runtime.precision import float64
 from aoii_jax._runtime.traced import solve_stack
+from aoii_jax._smdp.optimum import Answer, Optimum
 
 
 def solve_batch(
@@ -53,42 +51,72 @@ def solve_batch(
     the results. No `history` is kept. The arguments that are not listed are those of `solve`.
 
     Args:
-        Qs: (..., N, N) matrices, or one source, or a list of sources of one size.
+        Qs: (..., N, N) matrices, or one source, or a list of sources. Their sizes may differ.
         mu: rates, or `Slots` with success probabilities.
         memory_limit: bytes of working memory per device. One problem always runs.
         devices: the devices to shard over. The default is `jax.devices()`.
         progress: whether to show a bar on standard error. The default is on a terminal.
         penalty: one for all problems. Named weights need the states in one order.
     """
+    from tqdm import tqdm
+
     amount, priced = budget_or_price(budget, price)
     how = Method(
         mu, policy, method, tolerance, max_panels, cost_tolerance, rate_tolerance, optimizer, steps
     )
     with float64(Qs, mu, amount, penalty) as traced:
         xp: Any = jnp if traced else np
-        matrices, names = _matrices(Qs, mu, xp)
-        size = matrices.shape[-1]
-        penalty = _shared_penalty(penalty, {own or numbered(size) for own in names})
-        source, qualities, amount = _broadcast(matrices.shape[:-2], quality(mu), amount, xp)
-        mu = with_quality(mu, qualities.copy())
-        how.check(size, mu, penalty)
-        matrices = matrices.reshape(-1, size, size)
-        matrices = matrices if traced else _repaired(matrices, mu)
-        costs = jax.tree.map(
-            lambda part: xp.broadcast_to(part, (len(matrices), *part.shape)), cost_of(penalty, size)
-        )
-        task = how.task(amount.ravel(), priced, size)
-        given = given_of(matrices, with_quality(mu, qualities.ravel()), costs)
-        batch = Batch(given._replace(mu=None), source.ravel(), given.mu, task)
+        stacks = Stacks.of(Qs, mu, xp)
+        source, qualities, amount = _broadcast(stacks.shape, quality(mu), amount, xp)
+        mu, labels = with_quality(mu, qualities.copy()), set(stacks.labels)
+        penalty = _shared_penalty(penalty, {states for states, _ in labels})
+        for _, matrices in stacks.by_size:
+            how.check(matrices.shape[-1], mu, penalty)
+
+        def batch_of(numbers: Integers, matrices: Any, rows: Integers) -> Batch:
+            """The problems `rows`, whose sources have these numbers and matrices."""
+            count, size, _ = matrices.shape
+            costs = jax.tree.map(
+                lambda part: xp.broadcast_to(part, (count, *part.shape)), cost_of(penalty, size)
+            )
+            given = given_of(matrices, with_quality(mu, qualities.ravel()[rows]), costs)
+            places = np.searchsorted(numbers, source.ravel()[rows])
+            task = how.task(amount.ravel()[rows], priced, size)
+            return Batch(given._replace(channel=None), places, given.channel, task)
+
+        groups = [np.flatnonzero(np.isin(source, numbers)) for numbers, _ in stacks.by_size]
+        batches = [
+            batch_of(*stack, rows) for stack, rows in zip(stacks.by_size, groups, strict=True)
+        ]
         if traced:
-            given, tasks = batch.rows(np.arange(source.size))
-            rows = solve_stack(how.solver, given, tasks, priced, how.most_panels, memory_limit)
+            parts = [
+                solve_stack(
+                    how.solver,
+                    *batch.rows(np.arange(len(batch.source))),
+                    priced,
+                    how.most_panels,
+                    memory_limit,
+                )
+                for batch in batches
+            ]
         else:
-            hardware = Hardware.of(memory_limit, devices)
-            rows = solve_in_chunks(how.solver, batch, how.most_panels, hardware, progress)
+            hardware, hidden = (
+                Hardware.of(memory_limit, devices),
+                None if progress is None else not progress,
+            )
+            with tqdm(
+                total=source.size, unit="problem", disable=hidden, delay=0 if progress else 1
+            ) as bar:
+                parts = [
+                    solve_in_chunks(how.solver, batch, how.most_panels, hardware, bar.update)
+                    for batch in batches
+                ]
+        rows = _joined(parts, np.concatenate(groups), xp)
         best = jax.tree.map(lambda leaf: leaf.reshape(source.shape + leaf.shape[1:]), rows)
-        named = Qs if isinstance(Qs, Source | Chain) else None
-        result = solution_of(best, how, mu, amount.copy(), priced, named, penalty)
+        result = solution_of(best, how, mu, amount.copy(), priced, None, penalty)
+        own = tuple(stacks.labels) if len(labels) > 1 else ()
+        states, unit = (None, None) if own else labels.pop()
+        result = replace(result, states=states, unit=unit, source=source.copy(), _sources=own)
     if not traced:
         if failed := np.count_nonzero(result.status):
             warn(f"{failed} of {source.size} problems did not converge; see their status")
@@ -120,6 +148,8 @@ def _broadcast(sources: tuple[int, ...], mu: Any, amount: Any, xp: Any) -> tuple
 
 def _shared_penalty(penalty: Any, names: set[tuple[str, ...]]) -> Penalty | None:
     """Named weights must come out in one order for all the sources."""
+    for states in {len(states): states for states in names}.values():
+        checked_penalty(penalty, states)  # weights fit one size only
     own = names_of(penalty) if isinstance(penalty, Penalty) else None
     if own and len({tuple(state_order(own, states, "weights")) for states in names}) > 1:
         raise InputError(
@@ -130,47 +160,15 @@ def _shared_penalty(penalty: Any, names: set[tuple[str, ...]]) -> Penalty | None
     return with_names(checked, None) if checked and len(names) > 1 and not own else checked
 
 
-def _matrices(Qs: Any, mu: Any, xp: Any) -> tuple[Any, set[tuple[str, ...] | None]]:
-    """The stack, and each list of state names in it; None stands for a bare array."""
-    names: set[tuple[str, ...] | None] = set()
+def _joined(parts: list[Optimum], rows: Integers, xp: Any) -> Optimum:
+    """The optima of each size, from the smallest on, as one. Together they hold these `rows`."""
+    if len(parts) == 1:
+        return parts[0]
+    size = parts[-1].answer.probability.shape[-1]
 
-    def plain(Q: Any) -> Any:
-        if isinstance(Q, list | tuple) and Q and not np.isscalar(Q[0]):
-            return [plain(part) for part in Q]
-        if hasattr(Q, "shape") and len(Q.shape) >= 2:
-            check_shape(tuple(Q.shape[-2:]))
-        if isinstance(Q, Source | Chain) or hasattr(Q, "columns"):
-            source = source_for(mu, Q)
-            names.add(source.states)
-            return matrix_of(source)
-        names.add(None)
-        return Q.toarray() if hasattr(Q, "toarray") else getattr(Q, "generator", Q)
+    def filled(part: Any) -> Any:
+        widths = [(0, 0), *((0, size - n) for n in part.shape[1:])]
+        return xp.pad(part, widths, constant_values=np.nan)
 
-    given = plain(Qs)
-    try:
-        matrices = xp.asarray(given)
-        if xp.iscomplexobj(matrices):
-            raise TypeError("they are complex")
-        matrices = xp.asarray(matrices, float)
-    except (TypeError, ValueError) as error:
-        raise SourceError(f"the sources must be real matrices of one size: {error}") from None
-    check_shape(matrices.shape[-2:])
-    return matrices, names
-
-
-def _repaired(Qs: Floats, mu: Any) -> Floats:
-    """Give matrices that `solve` accepts with a notice the same treatment here."""
-    with np.errstate(invalid="ignore"):
-        total, negatives = (1, 0) if takes_chain(mu) else (0, 1)  # in a row
-        odd = (np.abs(Qs.sum(2) - total) > EXACT * Qs.max(2)) | ((Qs < 0).sum(2) > negatives)
-    doubtful = np.flatnonzero(odd.any(1))
-    Qs, repaired = Qs.copy() if doubtful.size else Qs, 0
-    for k in doubtful:
-        # What cannot be repaired gets its status from the compiled screen.
-        with warnings.catch_warnings(action="ignore"), suppress(SourceError):
-            Qs[k] = matrix_of(source_for(mu, Qs[k]))
-            repaired += 1
-    if repaired:
-        how = "rows were rescaled" if total else "diagonals were recomputed"
-        warn(f"{repaired} sources were off by rounding; their {how}")
-    return Qs
+    parts = [best._replace(answer=Answer._make(map(filled, best.answer))) for best in parts]
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves)[np.argsort(rows)], *parts)

@@ -17,6 +17,7 @@ from aoii_jax._model.kinds import KINDS
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.policies import ThresholdPolicy
 from aoii_jax._model.slots import Slots
+from aoii_jax._model.text import numbered
 from aoii_jax._smdp.optimum import Optimum
 
 _RESOLVED = 1e-6  # the share of a mean that may be left out without a warning
@@ -54,7 +55,7 @@ def solution_of(
         budget=None if priced else amount,
         price=amount if priced else None,
         history=history,
-        states=getattr(source, "states", None),
+        states=getattr(source, "states", None) or numbered(answer.probability.shape[-1]),
         unit=getattr(source, "unit", None),
         mean_penalty=answer.mean,
         penalty=penalty,

@@ -1,15 +1,21 @@
 """What the entry points return: immutable pytrees."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import numpy as np
 
+from aoii_jax._api.records import frame, records
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.checks import is_traced
 from aoii_jax._model.endings import message_of
 from aoii_jax._model.errors import InputError, Status
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.policies import PoissonPolicy, Policy, ThresholdPolicy, check_one_problem
+from aoii_jax._numerics.padding import unpadded_array
+
+Labels = tuple[Any, str | None]  # the states of a source, and its unit
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +78,9 @@ class Solution:
         history: of the search. A batch and a fleet keep none.
         ending: the code of the test that ended it, which `message` puts in words.
         mu, budget, price, states, unit, penalty: the problem; one of `budget` and `price` is None.
+        source: in a batch, the number of each problem's source. If the sources differ in size,
+            NaN fills the policies up to the largest. If they differ in size, names or unit,
+            `states` and `unit` are None, and `row` gives each problem its own.
     """
 
     policy: Policy
@@ -90,6 +99,8 @@ class Solution:
     mean_penalty: Value = None
     penalty: Penalty | None = None
     ending: Value = 0
+    source: Value = None
+    _sources: tuple[Labels, ...] = field(default=(), repr=False, metadata={"static": True})
 
     @property
     def thresholds(self) -> Value:
@@ -141,4 +152,15 @@ class Solution:
         )
         if row.history is not None and isinstance(row.iterations, np.generic):
             row = replace(row, history=jax.tree.map(lambda x: x[: row.iterations], row.history))
+        if self._sources and not is_traced(row.source):
+            states, unit = self._labels(row.source)
+            policy = jax.tree.map(lambda part: unpadded_array(part, len(states)), row.policy)
+            row = replace(row, policy=policy, states=states, unit=unit, _sources=())
         return replace(row, penalty=self.penalty) if shared else row
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each problem, and the columns of the commands' CSV."""
+        return frame(records(self))
+
+    def _labels(self, source: Value) -> Labels:
+        return self._sources[source] if self._sources else (self.states, self.unit)

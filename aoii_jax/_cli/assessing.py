@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 import aoii_jax as aoii
+from aoii_jax._api.records import channel_fields
 from aoii_jax._cli import inputs, pictures
-from aoii_jax._cli.channels import channel_fields, channel_rows, units
+from aoii_jax._cli.channels import channel_rows, units
 from aoii_jax._cli.terminal import number, show
 from aoii_jax._files.files import json_text
 from aoii_jax._model.errors import InputError

@@ -14,12 +14,12 @@ import numpy as np
 from tqdm import tqdm
 
 import aoii_jax as aoii
+from aoii_jax._api.records import Record, channel_fields, failed_record, records
 from aoii_jax._cli import inputs
-from aoii_jax._cli.channels import channel_fields
-from aoii_jax._cli.records import Record, failed_record, records, write_records
+from aoii_jax._cli.records import write_records
 from aoii_jax._cli.solving import method_options
 from aoii_jax._files.checkpoints import Checkpoints
-from aoii_jax._files.files import json_text
+from aoii_jax._files.files import json_text, plain
 from aoii_jax._files.policies import stored_penalty
 from aoii_jax._model.chain import matrix_of
 from aoii_jax._model.checks import positive, whole
@@ -82,7 +82,7 @@ def batch(args: Namespace) -> int:
                     strict=True,
                 )
                 problems = [(entries[s], channels[m], amounts[b]) for s, m, b in places]
-                chunk = list(_solve(args, goal, problems))
+                chunk = plain(list(_solve(args, goal, problems)))
                 # Without a penalty, chunks stay as every release can resume them.
                 for row in () if penalty or args.success else chunk:
                     del row["mean_penalty"]
@@ -173,6 +173,6 @@ def _solve(
                     progress=False,
                     penalty=penalty,
                 )
-            rows = records(solved, args.policy)
+            rows = records(solved)
         for entry, row in zip(entries, rows, strict=True):
-            yield {"source": entry.name, "size": size or None} | row
+            yield {"source": None, "size": size or None} | row | {"source": entry.name}

@@ -45,14 +45,6 @@ def _slots(args: Namespace, success: Any, saved: Any) -> Slots:
     )
 
 
-def channel_fields(mu: Any, k: Any = ()) -> dict[str, Any]:
-    """What a record adds for a slotted channel, or for the k-th of a batch of them."""
-    if not isinstance(mu, Slots):
-        return {}
-    success = mu.success if k == () else mu.success[k]
-    return {"success": success, "timing": mu.timing, "slot": mu.slot}
-
-
 def channel_rows(mu: Any, unit: str | None, shared: bool = True) -> list[list[str]]:
     """The line that a summary adds for a slotted channel, whose success a fleet may not share."""
     if not isinstance(mu, Slots):

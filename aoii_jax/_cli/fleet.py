@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import aoii_jax as aoii
+from aoii_jax._api.records import records
 from aoii_jax._cli import inputs
 from aoii_jax._cli.channels import channel_rows, units
-from aoii_jax._cli.records import records, write_records
+from aoii_jax._cli.records import write_records
 from aoii_jax._cli.terminal import number, show
 from aoii_jax._model.errors import InputError, SourceError
 from aoii_jax._model.penalty import Penalty
@@ -44,7 +45,7 @@ def allocate(args: Namespace) -> int:
         fleet = aoii.allocate(sources, mu, args.budget, args.policy, **options)
 
     rows = [
-        {"source": name, "size": len(best.states or ())} | records(best, args.policy)[0]
+        {"source": name, "size": len(best.states or ())} | records(best)[0]
         for name, best in zip(fleet.names, fleet.solutions, strict=True)
     ]
     if args.policies:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 import aoii_jax as aoii
+from aoii_jax._api.records import records
 from aoii_jax._cli import inputs, pictures
 from aoii_jax._cli.channels import channel, channel_rows, units
-from aoii_jax._cli.records import records, write_records
+from aoii_jax._cli.records import write_records
 from aoii_jax._cli.summary import show_solution
 from aoii_jax._cli.terminal import number, show
 from aoii_jax._files.files import json_text
@@ -52,7 +53,7 @@ def solve(args: Namespace) -> int:
         pictures.save(args.plot, axes[0])
     if args.json:
         context = _context(source, penalty) | {"method": args.method}
-        print(json_text(records(best, args.policy)[0] | context | {"history": vars(best.history)}))
+        print(json_text(records(best)[0] | context | {"history": vars(best.history)}))
     else:
         show_solution(best, args.policy)
         if args.policy == "estimate" and len(source) in _CHEAP_PAIRS:
@@ -72,7 +73,7 @@ def frontier(args: Namespace) -> int:
         rows = aoii.frontier(source, mu, penalty=penalty, **options)
     if args.plot:
         pictures.save(args.plot, aoii.plots.frontiers({args.policy: rows}, pictures.panels()[0]))
-    return write_records(args, records(rows, args.policy), **_context(source, penalty))
+    return write_records(args, records(rows), **_context(source, penalty))
 
 
 def compare(args: Namespace) -> int:
@@ -107,7 +108,7 @@ def compare(args: Namespace) -> int:
         for kind, best in results.items()
     }
     if args.json:
-        policies = {kind: records(best, kind)[0] | gains[kind] for kind, best in results.items()}
+        policies = {kind: records(best)[0] | gains[kind] for kind, best in results.items()}
         print(json_text(_context(source, penalty) | {"policies": dict.fromkeys(KINDS) | policies}))
     else:
         time, rate = units(mu, source.unit)

@@ -102,6 +102,7 @@ def prometheus(found: Timers, name: str, expression: str) -> str:
     label = found.on.replace("{{", '{{ "{{" }}')  # labels are templates
     return f"""\
 # The expression must hold in the state {_text(found.on)}, and not in {_text(found.off)}.
+# It needs Prometheus 2.42 or later, for keep_firing_for.
 # Its series need a scrape_interval of {interval} or less. A stay that is shorter than the
 # interval can go unseen, and the alert may then change more often than predicted.
 {_rate_comment(found)}

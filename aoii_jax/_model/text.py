@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 
 def composed(text: str) -> str:
@@ -32,6 +33,7 @@ def quoted(items: Iterable[object], most: int = 6) -> str:
     return listed((f"'{item}'" for item in items), most)
 
 
+@lru_cache(64)
 def numbered(count: int) -> tuple[str, ...]:
     """The names of states that have none."""
     return tuple(map(str, range(count)))

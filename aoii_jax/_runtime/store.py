@@ -76,7 +76,7 @@ def entry_for(description: str, device: Any) -> Entry | None:
         (folder,) = _chosen
     else:
         usual = None if os.environ.get("AOII_NO_CACHE") else _usual_folder()
-        folder = usual and Cache(usual, _MOST_BYTES)
+        folder = Cache(usual, _MOST_BYTES) if usual else None
     # An object that is known only by its address, such as a user's optimiser, has no lasting name.
     if folder is None or " at 0x" in description:
         return None

@@ -21,6 +21,7 @@ from jax import lax
 from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar, Vector
 from aoii_jax._numerics.loops import select
 from aoii_jax._slotted.forward import MOST_STEPS
+from aoii_jax._slotted.span import break_even
 from aoii_jax._slotted.terminal import Terminal
 from aoii_jax._slotted.values import Equation
 
@@ -49,6 +50,10 @@ def sweep_back(
         ending: the rough chance that a wrong slot of each estimate is its cycle's last.
     """
     shortest, ending = equation.shortest_span, ending[:, None]
+    if (skips := math.isfinite(shortest)) and equation.problem.late:
+        # The weighted thresholds depend on where the sweep skips, so padding must not move that.
+        size = equation.problem.real.sum()
+        shortest = break_even(size, 1, size**2)
     margin = equation.choice(terminal.values, oldest).margin
     thresholds = jnp.where(terminal.sending & equation.problem.late, oldest + 1, unsent)
     first = Sweep(
@@ -71,7 +76,7 @@ def sweep_back(
             partial(_one_slot, equation, ending),
             old,
         )
-        if math.isinf(shortest):
+        if not skips:
             return new
         start = new, _within_piece(equation, new, _MOST_GROWTH * shortest)
         skip = partial(_skip, equation, ending)

@@ -6,7 +6,6 @@ from typing import Any
 
 from aoii_jax._model.errors import LimitError, Status
 from aoii_jax._model.kinds import ESTIMATE, PAIR, SINGLE, Kind
-from aoii_jax._numerics.padding import SIZES
 from aoii_jax._problem.classes import PolicyClass
 from aoii_jax._slotted import policy_iteration as search
 from aoii_jax._slotted.forward import is_coupled, threshold_cycles
@@ -15,8 +14,9 @@ from aoii_jax._smdp.solver import Solver, Stage
 
 # An inverse for each estimate takes 8 N^3 bytes, and so do the chances of coupled estimates.
 _MOST_STATES, _MOST_COUPLED = 512, 256
-# The squarings of coupled estimates cost N^6, so few states may be added to those.
-_COUPLED_SIZES = (4, 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, 64)
+# Squarings cost N^4, and N^6 for coupled estimates, so few states may be added.
+_SIZES = (4, 6, 8, 12, 16, 24, 32, 48, 64)
+_COUPLED_SIZES = (3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
 
 
 def check_size(size: int, kind: Kind, late: bool, penalised: bool) -> None:
@@ -32,7 +32,7 @@ def check_size(size: int, kind: Kind, late: bool, penalised: bool) -> None:
 
 def _sizes(kind: Kind, given: Given) -> tuple[int, ...]:
     coupled = is_coupled(given.channel.late, kind is PAIR, given.cost is not None)
-    return _COUPLED_SIZES if coupled else SIZES
+    return _COUPLED_SIZES if coupled else _SIZES
 
 
 def _working_bytes(given: Given, _: int) -> float:

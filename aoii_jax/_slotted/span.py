@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Carry, Scalar
+from aoii_jax._model.arrays import Carry, Scalar, Value
 from aoii_jax._numerics.loops import loop, select
 from aoii_jax._numerics.squaring import shifted_moments
 from aoii_jax._slotted.problem import Problem
@@ -45,8 +45,13 @@ def shortest_span(size: int, blocks: int, coupled: bool) -> float:
     width = size**2 if coupled else size
     if blocks * width**2 > _MOST_ENTRIES or width > _WIDEST:
         return float("inf")
-    squaring = _SQUARING_OVERHEAD + 6 * blocks * width**3
-    return float(round(10 * squaring / (_SLOT_OVERHEAD + 2 * size**3)))
+    return break_even(size, blocks, width)
+
+
+def break_even(size: Value, blocks: int, width: Value) -> Value:
+    """That number, for blocks of this width, however big."""
+    squaring = _SQUARING_OVERHEAD + 6.0 * blocks * width**3
+    return (10 * squaring / (_SLOT_OVERHEAD + 2 * size**3) + 0.5) // 1
 
 
 def through_spans(

@@ -222,8 +222,12 @@ def test_the_gradient_method_reaches_policy_iteration(problem):
         None,
         pytest.param(optax.lbfgs(), marks=pytest.mark.slow),
         pytest.param(optax.lookahead(optax.adam(0.05), 5, 0.5), marks=pytest.mark.slow),
+        pytest.param(
+            optax.chain(optax.clip(10), optax.lookahead(optax.adam(0.05), 5, 0.5)),
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["default", "lbfgs", "lookahead"],
+    ids=["default", "lbfgs", "lookahead", "chained"],
 )
 def test_refine_repairs_the_paper_method(optimizer):
     with pytest.warns(aoii.AoIIWarning, match="over budget"):

@@ -87,4 +87,4 @@ def search(problem: Problem, goal: Goal, old: Progress, _: Index) -> Progress:
     return Progress(best, old.resolution, jnp.asarray(False))
 
 
-STAGE = Stage(line_search.begin, None, search)
+STAGE = Stage(line_search.begin, None, search, heavy=True)

@@ -73,4 +73,4 @@ def search(table: Table, goal: Goal, old: Progress, _: Index) -> Progress:
     return select(old.running, new, old)
 
 
-STAGE = Stage(line_search.begin, grow, search)
+STAGE = Stage(line_search.begin, grow, search, heavy=True)

@@ -48,7 +48,7 @@ class _UsersOptimizer:
 class Options:
     """The method's options. A new `optimizer` or `capacity` is compiled afresh."""
 
-    start: Vector
+    start: Value  # (N,)
     cold: jax.Array  # start from a typical stay instead
     steps: Value
     optimizer: _UsersOptimizer | None = field(metadata={"static": True})
@@ -131,7 +131,7 @@ def iterate(table: Table, goal: Goal, run: Run, limit: Index) -> Run:
     return lax.while_loop(lambda run: run.running & (run.iterations < limit), step, run)
 
 
-STAGE = Stage(begin, comparison.grow, iterate, per_round=200)
+STAGE = Stage(begin, comparison.grow, iterate, per_round=200, heavy=True)
 
 
 def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Point:
