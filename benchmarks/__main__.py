@@ -11,8 +11,8 @@ from pathlib import Path
 from benchmarks.measure import Setting, describe_device, isolated
 
 _SUITES = (
-    "starts solves breakdown pairs grid evaluation batches lanes methods events tuning scaling "
-    "against reading slotted"
+    "tasks starts solves breakdown pairs grid evaluation batches lanes methods events tuning "
+    "scaling against reading slotted"
 )
 
 

@@ -32,6 +32,8 @@ def run(setting: Setting) -> Iterator[Row]:
         ("first call of `solve`, N = 100", _solve, 100, 1, 0),
         ("first call for pairs, N = 8", _pairs, 8, 1, 0),
         ("solve, N = 8", _solve, 8, 202, 1),
+        *[(f"solve, N = {n}", _solve, n, 52, 1) for n in (3, 17, 32, 64)],
+        *[(f"pairs, N = {n}", _pairs, n, 22, 1) for n in (3, 9, 17)],
         ("solve, N = 256", _solve, 256, 22, 1),
         ("solve, N = 512", _solve, 512, 12, 1),
         ("pairs, N = 64", _pairs, 64, 12, 1),

@@ -17,13 +17,16 @@ _STYLES = {
 
 
 def scaling(folder: Path, curves: dict[str, Any]) -> None:
-    figure = Figure((10, 4.4), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    for method, (sizes, times, memory, exponent) in curves.items():
+    figure = Figure((12, 4.4), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    middle.sharey(left)
+    for method, (sizes, first, times, memory, exponent) in curves.items():
         colour, style = _STYLES[method]
-        left.loglog(sizes, times, style, color=colour, label=f"{method}, exponent {exponent:.1f}")
+        left.loglog(sizes, first, style, color=colour, label=f"{method}, exponent {exponent:.1f}")
+        middle.loglog(sizes, times, style, color=colour)
         right.plot(sizes, memory, style, color=colour)
-    for ax, label in ((left, "time of a solve (s)"), (right, "peak memory of the process (GB)")):
+    labels = "a first solve, with compilation (s)", "a later solve (s)", "peak memory (GB)"
+    for ax, label in zip((left, middle, right), labels, strict=True):
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:.0f}")
         ax.set(xlabel="states N", ylabel=label)

@@ -1,4 +1,4 @@
-"""Time and peak memory against N, for every method as far as it is practical."""
+"""The first call, a later one and peak memory against N, for every method."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,17 @@ import numpy as np
 
 import aoii_jax as aoii
 from benchmarks import figures, numpy_baseline
-from benchmarks.measure import BUDGET, MU, Row, Setting, isolated, median_seconds, peak_gb, standard
+from benchmarks.measure import (
+    BUDGET,
+    MU,
+    Row,
+    Setting,
+    isolated,
+    median_seconds,
+    peak_gb,
+    seconds,
+    standard,
+)
 
 _SIZES = {
     "NumPy baseline": (4, 16, 32, 64),
@@ -24,22 +34,22 @@ def run(setting: Setting) -> Iterator[Row]:
         sizes = (
             sizes[: 2 if method in ("NumPy baseline", "auto") else 1] if setting.quick else sizes
         )
-        times, memory = np.transpose([isolated(_measure, method, n) for n in sizes])
+        first, times, memory = np.transpose([isolated(_measure, method, n) for n in sizes])
         exponent = (
             np.polyfit(*np.log([sizes[-_FITTED:], times[-_FITTED:]]), 1)[0]
             if len(sizes) > 1
             else np.nan
         )
-        curves[method] = sizes, times, memory, exponent
+        curves[method] = sizes, first, times, memory, exponent
         result = (
-            f"{times[-1]:.3g} s, {memory[-1]:.1f} GB; time grows as N^{exponent:.1f} from "
-            f"N = {sizes[-_FITTED:][0]}"
+            f"{first[-1]:.3g} s at first, then {times[-1]:.3g} s, in {memory[-1]:.1f} GB; "
+            f"time grows as N^{exponent:.1f} from N = {sizes[-_FITTED:][0]}"
         )
         yield Row(f"{method}, N = {sizes[-1]}", result)
     figures.scaling(setting.folder, curves)
 
 
-def _measure(method: str, n: int) -> tuple[float, float]:
+def _measure(method: str, n: int) -> tuple[float, float, float]:
     def solve(Q: np.ndarray) -> object:
         if method == "NumPy baseline":
             return numpy_baseline.solve(Q, MU, BUDGET)
@@ -47,12 +57,8 @@ def _measure(method: str, n: int) -> tuple[float, float]:
             Q, MU, BUDGET, *(("pair", "auto") if method == "pair" else ("estimate", method))
         )
 
-    # A price of zero is soon solved, and compiles the same programs.
-    if method == "pair":
-        aoii.solve(standard(n), np.inf, None, "pair", price=0)
-    elif method != "NumPy baseline":
-        solve(standard(n))
+    _ = aoii.solve  # which loads JAX
+    first = seconds(solve, standard(n))
     long = n >= (128 if method in ("pair", "NumPy baseline") else 512)
-    return median_seconds(
-        solve, [standard(n, seed) for seed in range(1, 2 if long else 4)]
-    ), peak_gb()
+    later = median_seconds(solve, [standard(n, seed) for seed in range(1, 2 if long else 4)])
+    return first, later, peak_gb()
