@@ -110,4 +110,4 @@ def test_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch, caps
             shown = [re.sub(r" \(gap .*", "", line) for line in lines if not line.startswith("$")]
         printed = capsys.readouterr().out
         for line in shown:
-            assert line in printed
+            assert re.search(rf"(?<![\w.-]){re.escape(line)}(?![\w.]\w|\w)", printed), line

@@ -13,6 +13,8 @@ from aoii_jax._api.members import Member, members
 from aoii_jax._api.method import Method
 from aoii_jax._api.outcome import solution_of, warn_if_unresolved, without_idle_draws
 from aoii_jax._api.results import Solution
+from aoii_jax._api.settling import warn_if_unsettled
+from aoii_jax._model.chain import matrix_of
 from aoii_jax._model.checks import one_of, positive
 from aoii_jax._model.errors import LimitError, Status, warn
 from aoii_jax._model.progress import report, working
@@ -90,15 +92,16 @@ def allocate(
         target = budget * (1 - float(headroom(total, spending)))
         shared = share(lambda price: stacks.round(price, True), equal, budget, target, tolerance)
         taken, mixing, spare, *_ = shared.choice
-        solutions = [stacks.solution(shared.rounds[r], k) for k, r in enumerate(taken)]
+        chosen = [stacks.solution(shared.rounds[r], k) for k, r in enumerate(taken)]
         if spare > 0:
             alone = _Stacks([fleet[mixing]], how, stacks.hardware)
             # Its own headroom is in the target already.
-            allowed = solutions[mixing].rate + spare + (budget - target) / 2
-            found = alone.solution(alone.round(allowed, priced=False), 0)
-            if found.rate <= allowed and found.mean_penalty < solutions[mixing].mean_penalty:
-                solutions[mixing] = found
+            allowed = chosen[mixing][0].rate + spare + (budget - target) / 2
+            found, time = alone.solution(alone.round(allowed, priced=False), 0)
+            if found.rate <= allowed and found.mean_penalty < chosen[mixing][0].mean_penalty:
+                chosen[mixing] = found, time
 
+    solutions, times = zip(*chosen, strict=True)
     mean = math.fsum(best.mean_penalty for best in solutions)
     rate, bound = math.fsum(best.rate for best in solutions), min(shared.lower_bound, mean)
     if rate > budget:
@@ -120,8 +123,11 @@ def allocate(
         worst = min(range(len(fleet)), key=lambda k: solutions[k].converged)
         cause = f"; {fleet[worst].label}: {solutions[worst].message}"
         warn(f"not converged (gap {result.gap:.2g}){cause * (not solutions[worst].converged)}")
-    for best in solutions:
+    for member, best, time in zip(fleet, solutions, times, strict=True):
         warn_if_unresolved(best.mean_penalty, best.rate, best.mu, best.penalty)
+        with float64():
+            generator = given_of(matrix_of(member.source), member.mu, None).generator
+        warn_if_unsettled(time, generator, f"the averages of {member.label}")
     return result
 
 
@@ -163,15 +169,16 @@ class _Stacks:
                 found.multiplier,
                 best.answer.lower_bound,
             )
-            solved.append(found)
+            solved.append((found, best.settling_time))
         mean, rate, multiplier, bound = numbers
         if not priced:
             return Round(mean, rate, multiplier, 0.0, solved)
         least_cost = float((bound + amount * rate).sum())
         return Round(mean, rate, np.full(rate.size, amount), least_cost, solved)
 
-    def solution(self, round_: Round, k: int) -> Solution:
-        """Of source k, as `solve` gives it."""
+    def solution(self, round_: Round, k: int) -> tuple[Solution, float]:
+        """Of source k, as `solve` gives it; and its settling time."""
         (group, row), (_, source, _, penalty) = self.places[k], self.fleet[k]
-        found = without_idle_draws(jax.tree.map(lambda leaf: leaf[row], round_.solved[group]))
-        return replace(found, states=source.states, unit=source.unit, penalty=penalty)
+        found, time = jax.tree.map(lambda leaf: leaf[row], round_.solved[group])
+        found = replace(found, states=source.states, unit=source.unit, penalty=penalty)
+        return without_idle_draws(found), time

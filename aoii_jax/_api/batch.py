@@ -13,9 +13,10 @@ from aoii_jax._api.channels import cost_of, given_of, quality, with_quality
 from aoii_jax._api.method import STEPS, Method, budget_or_price
 from aoii_jax._api.outcome import solution_of, warn_if_unresolved
 from aoii_jax._api.results import Solution
+from aoii_jax._api.settling import out_of_reach
 from aoii_jax._api.stacks import Stacks
 from aoii_jax._model.arrays import Integers
-from aoii_jax._model.errors import InputError, warn
+from aoii_jax._model.errors import InputError, Status, warn
 from aoii_jax._model.penalty import Penalty, checked_penalty, names_of, with_names
 from aoii_jax._model.states import state_order
 from aoii_jax._runtime.chunks import Batch, solve_in_chunks
@@ -118,10 +119,29 @@ def solve_batch(
         states, unit = (None, None) if own else labels.pop()
         result = replace(result, states=states, unit=unit, source=source.copy(), _sources=own)
     if not traced:
-        if failed := np.count_nonzero(result.status):
-            warn(f"{failed} of {source.size} problems did not converge; see their status")
+        _warn_of_rows(parts, batches)
         warn_if_unresolved(result.mean_penalty, result.rate, mu, penalty)
     return result
+
+
+def _warn_of_rows(parts: list[Optimum], batches: list[Batch]) -> None:
+    """One warning for all."""
+    status, unsettled = np.concatenate([best.status for best in parts]), 0
+    for best, batch in zip(parts, batches, strict=True):
+        generators = batch.sources._replace(channel=batch.channels).generator
+        unsettled += int((out_of_reach(best.settling_time, generators, batch.source) > 0).sum())
+    notices, total = [], f"of {status.size} problems"
+    if failed := np.count_nonzero(status):
+        refused = np.count_nonzero(status >= Status.INVALID_SOURCE)
+        invalid = f" ({refused} of them invalid or past a limit)" * bool(refused)
+        notices.append(f"{failed} {total} did not converge; see their status{invalid}")
+    if unsettled:
+        notices.append(
+            f"the averages of {unsettled} {total} rest on a rare event or depend on the first "
+            "estimate; evaluate says more about a row"
+        )
+    if notices:
+        warn("; and ".join(notices))
 
 
 def problems_at_once(
@@ -139,7 +159,10 @@ def _broadcast(sources: tuple[int, ...], mu: Any, amount: Any, xp: Any) -> tuple
         mu, amount = xp.asarray(mu, float), xp.asarray(amount, float)
         shape = np.broadcast_shapes(sources, mu.shape, amount.shape)
     except (TypeError, ValueError) as error:
-        raise InputError(f"the sources, mu and budget do not broadcast: {error}") from None
+        raise InputError(
+            f"the sources, mu and budget do not broadcast: {error}. For every source at every "
+            "budget, give the budgets as a column, such as [[0.1], [0.2]]"
+        ) from None
     if math.prod(shape) == 0:
         raise InputError(f"the batch is empty: its shape is {shape}")
     numbers = np.broadcast_to(np.arange(math.prod(sources)).reshape(sources), shape)

@@ -17,6 +17,7 @@ from aoii_jax._api.arguments import (
 from aoii_jax._api.channels import channel_argument, check_applies, class_for
 from aoii_jax._api.outcome import warn_if_unresolved
 from aoii_jax._api.results import Averages, RelativeValues
+from aoii_jax._api.settling import warn_if_unsettled
 from aoii_jax._continuous.estimate.cycles import WAYS
 from aoii_jax._model.arrays import Scalar
 from aoii_jax._model.checks import is_traced, one_of
@@ -27,7 +28,7 @@ from aoii_jax._model.kinds import (
 )
 from aoii_jax._model.penalty import Penalty, penalty_of
 from aoii_jax._model.policies import Policy
-from aoii_jax._numerics.loops import batch_any, first_true, select
+from aoii_jax._numerics.loops import batch_any, first_true
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._numerics.padding import padded_array, unpadded_array
 from aoii_jax._runtime.effort import Effort
@@ -35,10 +36,9 @@ from aoii_jax._runtime.failure import void
 from aoii_jax._runtime.precision import float64, to_numpy
 from aoii_jax._runtime.programs import run
 from aoii_jax._slotted.problem import Channel
-from aoii_jax._slotted.restarts import restart_rates
+from aoii_jax._slotted.restarts import long_run, restarts_would_show
 from aoii_jax._smdp.cycles import Cycles
 from aoii_jax._smdp.evaluation import determine_values, stationary
-from aoii_jax._smdp.multichain import with_restarts
 
 
 def evaluate(
@@ -66,10 +66,10 @@ def evaluate(
     """
     with float64(Q, mu, penalty, thresholds_or_policy) as traced:
         given, policy, penalty = _arguments(Q, mu, penalty, thresholds_or_policy, method)
-        averages, kept = _run(_averages, method, given, policy)
+        found = _run(_averages, method, given, policy)
         if traced:
-            return averages
-        averages = to_numpy(averages)
+            return found[0]
+        averages, kept, settling_time = to_numpy(found)
     _raise_for(averages.status)
     warn_if_unresolved(averages.mean_penalty, averages.rate, mu, penalty)
     if kept.item() > 1:
@@ -77,6 +77,8 @@ def evaluate(
             f"{kept} estimates or groups of them are never corrected, so the averages depend on "
             "the first estimate; it is taken from the source's stationary distribution"
         )
+    else:
+        warn_if_unsettled(settling_time, given.generator)
     return averages
 
 
@@ -157,21 +159,27 @@ def _cycles(way: str, given: Any, policy: Policy) -> tuple[Cycles, jax.Array]:
     return void(result, status, given, policy), status
 
 
-def _averages(way: str, given: Any, policy: Policy) -> tuple[Averages, jax.Array]:
+def _averages(way: str, given: Any, policy: Policy) -> tuple[Averages, jax.Array, Scalar]:
+    """And the number of estimates or groups that are never left, and the settling time."""
     problem, result, status = _screened_cycles(given, policy, way)
     rates, kept = problem.rates, (result.moves.sum(1) <= 0).sum()
-    start = lax.cond(batch_any(kept > 1), stationary, lambda r: jnp.full(len(r), 1 / len(r)), rates)
-    values = determine_values(result, start=start)
-    # Only infinite thresholds truly keep estimates apart, and in slots states that never stay.
-    never = (kind_of(policy) is not POISSON) & jnp.isinf(policy[0]).any()
-    if isinstance(given.channel, Channel):  # optimal policies split them too, so this is no error
-        split = values.multichain & (never | (problem.stays == 0).any())
-        result = select(split, with_restarts(result, restart_rates(problem)), result)
-        values, kept = determine_values(result, start=start), jnp.maximum(kept, 2 * split)
-    apart = jnp.where(never, Status.START_DEPENDENT, Status.NEARLY_REDUCIBLE)
-    status = first_true((status != 0, status), (values.multichain, apart))
+    if isinstance(
+        given.channel, Channel
+    ):  # optimal policies split the estimates, so it is no error
+        start = stationary(rates)
+        values = long_run(problem, start, result)
+        too_slow = values.multichain & restarts_would_show(problem, start)
+        kept, own = jnp.maximum(kept, 2 * values.multichain), too_slow * Status.NEARLY_REDUCIBLE
+    else:
+        uniform = jnp.full(len(rates), 1 / len(rates))
+        start = lax.cond(batch_any(kept > 1), stationary, lambda _: uniform, rates)
+        values = determine_values(result, start=start)
+        # Only infinite thresholds truly keep estimates apart.
+        never = (kind_of(policy) is not POISSON) & jnp.isinf(policy[0]).any()
+        own = values.multichain * jnp.where(never, Status.START_DEPENDENT, Status.NEARLY_REDUCIBLE)
+    status = first_true((status != 0, status), (True, own))
     aoii, rate, mean = void((values.mean_aoii, values.rate, values.mean), status, given, policy)
-    return Averages(aoii, rate, status, mean), kept
+    return Averages(aoii, rate, status, mean), kept, values.settling_time
 
 
 def _relative_values(cycles: Cycles, multiplier: Scalar) -> tuple[RelativeValues, jax.Array]:

@@ -63,8 +63,8 @@ def solution_of(
     )
 
 
-def delivered(result: Solution) -> Solution:
-    """Raise or warn as a call on one source in plain values should."""
+def delivered(result: Solution, advice: str = "") -> Solution:
+    """Raise or warn as a call on one source in plain values should. `advice` is for a gap."""
     if np.all(result.status >= Status.INVALID_SOURCE):
         raise LimitError(Status(np.max(result.status)).message)
     if np.ndim(result.status):
@@ -75,7 +75,7 @@ def delivered(result: Solution) -> Solution:
         excess = result.rate / result.budget - 1
         warn(f"over budget: the rate is {result.rate:.6g}, which is {100 * excess:.2g}% too high")
     elif result.status != Status.OK:
-        warn(f"not converged (gap {result.gap:.2g}): {result.message}")
+        warn(f"not converged (gap {result.gap:.2g}): {result.message}{advice}")
     warn_if_unresolved(result.mean_penalty, result.rate, result.mu, result.penalty)
     return without_idle_draws(result)
 
@@ -87,10 +87,10 @@ def without_idle_draws(result: Solution) -> Solution:
     return result
 
 
-def warn_if_start_matters(result: Solution, kind: str, P: Value) -> None:
+def warned_of_start(result: Solution, kind: str, P: Value) -> bool:
     """If no cycle can end in a state, the monitor can rest on it only from the start."""
     if not isinstance(mu := result.mu, Slots):
-        return
+        return False
     always_stale = mu.timing == "late" and np.all(mu.success == 1) and kind != "pair"
     if (mu.timing == "preempt" or always_stale) and (count := np.sum(np.diagonal(P) == 0)):
         warn(
@@ -98,6 +98,8 @@ def warn_if_start_matters(result: Solution, kind: str, P: Value) -> None:
             "those arrives in time, and the optimum may depend on the first estimate; it is taken "
             "from the source's stationary distribution"
         )
+        return True
+    return False
 
 
 def warn_if_unresolved(mean: Value, rate: Value, mu: Value, penalty: Penalty | None) -> None:

@@ -31,7 +31,7 @@ def records(solution: Any) -> list[Record]:
         row = {name: column[index] for name, column in columns.items()}
         status, (states, _) = Status(row["status"]), solution._labels(row.get("source"))
         unused = () if row["mixed"] else ("alternative", "probability")
-        used = row.keys() - (_PARTS if status >= Status.INVALID_SOURCE else unused)
+        used = row.keys() - (_PARTS if np.isnan(row[_LAST]) else unused)
         return {
             **({"source": row["source"], "size": len(states)} if "source" in row else {}),
             "policy": kind.name,

@@ -12,7 +12,13 @@ from aoii_jax._model.checks import is_traced
 from aoii_jax._model.endings import message_of
 from aoii_jax._model.errors import InputError, Status
 from aoii_jax._model.penalty import Penalty
-from aoii_jax._model.policies import PoissonPolicy, Policy, ThresholdPolicy, check_one_problem
+from aoii_jax._model.policies import (
+    PoissonPolicy,
+    Policy,
+    ThresholdPolicy,
+    check_one_problem,
+    with_states,
+)
 from aoii_jax._numerics.padding import unpadded_array
 
 Labels = tuple[Any, str | None]  # the states of a source, and its unit
@@ -69,7 +75,8 @@ class Solution:
     """A policy with its averages and certificate. In a batch, every array has leading axes.
 
     Attributes:
-        policy: what `evaluate`, `simulate` and `replay` take. It carries a mixture too.
+        policy: what `evaluate`, `simulate` and `replay` take. It carries a mixture too, and the
+            names of the states.
         mean_penalty: what was minimised. Without a penalty it is `mean_aoii`.
         multiplier: the price of one sample; minus the slope of the mean penalty in the budget.
         lower_bound: no policy of this kind within the budget has a lower mean penalty. At a price,
@@ -101,6 +108,9 @@ class Solution:
     ending: Value = 0
     source: Value = None
     _sources: tuple[Labels, ...] = field(default=(), repr=False, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "policy", with_states(self.policy, self.states))
 
     @property
     def thresholds(self) -> Value:
@@ -141,8 +151,9 @@ class Solution:
         check_one_problem(self)
         return message_of(self.status, self.ending)
 
-    def row(self, *index: int) -> "Solution":
+    def row(self, *index: Any) -> "Solution":
         """One problem of a frontier or a batch, by its index on each leading axis."""
+        index = index[0] if len(index) == 1 and isinstance(index[0], tuple) else index
         if len(index) != np.ndim(self.status):
             raise InputError(f"give one index per axis of the shape {np.shape(self.status)}")
         # A penalty has leading axes only where `vmap` gave it some.

@@ -1,5 +1,6 @@
 """The entry points for one source: `solve`, `refine` and `frontier`."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,9 +10,11 @@ import numpy as np
 from aoii_jax._api.arguments import policy_argument, problem_arguments, scalar_argument
 from aoii_jax._api.channels import channel_argument, quality, with_quality
 from aoii_jax._api.method import STEPS, Method, budget_or_price
-from aoii_jax._api.outcome import delivered, solution_of, warn_if_start_matters
+from aoii_jax._api.outcome import delivered, solution_of, warned_of_start
 from aoii_jax._api.results import Solution
+from aoii_jax._api.settling import warn_if_unsettled
 from aoii_jax._model.checks import is_traced, positive
+from aoii_jax._model.endings import Ending
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import ESTIMATE, KINDS, SINGLE, kind_of
 from aoii_jax._model.limits import RESULTS
@@ -154,8 +157,24 @@ def _solve(
         result = solution_of(best, how, mu, amount, priced, source, penalty)
         if is_transformed:
             return result
-        warn_if_start_matters(result, how.policy, given.matrix)
-        return delivered(result)
+        if not warned_of_start(result, how.policy, given.matrix):
+            warn_if_unsettled(best.settling_time, given.generator)
+        return delivered(result, _per_estimate_figure(given, how, task, result))
+
+
+def _per_estimate_figure(given: Any, how: Method, task: Any, result: Solution) -> str:
+    """For pair thresholds that per-estimate ones beat, which only `late` updates allow."""
+    if np.ndim(result.status) or result.ending != Ending.NO_BETTER_THRESHOLDS or result.converged:
+        return ""
+    own = task(result.budget if result.price is None else result.price)
+    rival = stepwise.solve(replace(how, policy="estimate").solver, given, [own], None)[0].answer
+    price = result.price or 0.0
+    if not rival.mean + price * rival.rate < result.mean_penalty + price * result.rate:
+        return ""
+    return (
+        f'. Policy "estimate" does better here, with a mean of {rival.mean:.6g} against '
+        f"{result.mean_penalty:.6g}: its thresholds go by the estimate that a cycle began with"
+    )
 
 
 def _checked_amount(amount: Any, priced: bool, many: bool) -> Any:

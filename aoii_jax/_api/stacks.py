@@ -1,6 +1,7 @@
 """The sources of a batch, as one stack of matrices for each size."""
 
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -33,7 +34,10 @@ class Stacks(NamedTuple):
                 if len(shapes := {gather(part) for part in Q}) > 1:
                     raise SourceError(f"the lists of sources differ in shape: {sorted(shapes)}")
                 return len(Q), *shapes.pop()
-            matrices, own = _matrices(Q, mu, xp)
+            try:
+                matrices, own = _matrices(Q, mu, xp)
+            except SourceError as error:
+                raise SourceError(f"source {len(labels)}: " * (Q is not Qs) + str(error)) from None
             blocks.append(matrices.reshape(-1, *matrices.shape[-2:]))
             labels.extend([own] * len(blocks[-1]))
             return matrices.shape[:-2]
@@ -45,7 +49,7 @@ class Stacks(NamedTuple):
             by_size.append((np.flatnonzero(sizes == size), matrices))
         if xp is np and (count := sum(_repair(matrices, mu) for _, matrices in by_size)):
             how = "rows were rescaled" if takes_chain(mu) else "diagonals were recomputed"
-            warn(f"{count} sources were off by rounding; their {how}")
+            warn(f"{count} sources were off by rounding or lacked a diagonal; their {how}")
         return Stacks(shape, labels, by_size)
 
 
@@ -59,9 +63,11 @@ def _is_row(item: Any) -> bool:
 
 
 def _matrices(Q: Any, mu: Any, xp: Any) -> tuple[Value, Labels]:
+    if isinstance(Q, Mapping):
+        raise SourceError("a batch takes a list of sources, such as list(sources.values())")
     if len(getattr(Q, "shape", ())) >= 2:
         check_shape(tuple(Q.shape[-2:]))
-    if isinstance(Q, Source | Chain) or hasattr(Q, "columns") or hasattr(Q, "source"):
+    if isinstance(Q, Source | Chain | str) or hasattr(Q, "columns") or hasattr(Q, "source"):
         source = source_for(mu, Q)
         return xp.asarray(matrix_of(source)), (source.states, source.unit)
     try:

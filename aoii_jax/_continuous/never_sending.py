@@ -58,7 +58,7 @@ def with_never_sending(problem: Problem, goal: Goal, ends: Bracket, multiplier: 
             mean_aoii=areas[-1] / length,
             rate=jnp.zeros(()),
             frequency=jnp.zeros(len(problem.rates)).at[j].set(1 / length),
-            cycles=under.cycles and jax.tree.map(lambda a, b: a.at[j].set(b), under.cycles, row),
+            cycles=jax.tree.map(lambda a, b: a.at[j].set(b), under.cycles, row),
         )
         free = silent.mean <= under.cost(multiplier) * (1 + MODEL_ERROR)
         return select(allowed & free, silent, under)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoii_jax._continuous.problem import Problem
-from aoii_jax._model.arrays import Index
+from aoii_jax._model.arrays import Index, Matrix
 from aoii_jax._numerics.loops import select
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._problem.given import Arrays, real_states
@@ -28,6 +28,10 @@ class Given(Arrays):
         rates = np.array(self.matrix)
         np.fill_diagonal(rates, 0.0)
         return Problem(rates, 1 / self.channel, self.cost, self.real_size)  # type: ignore[arg-type]
+
+    @property
+    def generator(self) -> Matrix:
+        return self.matrix
 
     def copied_state(self) -> int:
         """The fastest, which is soon left and so makes no cycle longer."""

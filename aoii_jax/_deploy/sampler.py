@@ -8,6 +8,7 @@ from aoii_jax._deploy.pacing import Bucket
 from aoii_jax._deploy.slotted import goes_by_agreed_state, rule_in_slots, slots_of
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.kinds import checked_policy, kind_of, policy_size
+from aoii_jax._model.policies import by_name_if_known
 from aoii_jax._model.slots import Slots, slot_length
 from aoii_jax._model.text import numbered, quoted
 
@@ -58,6 +59,7 @@ class Sampler:
         *,
         slots: Slots | None = None,
     ) -> None:
+        policy = by_name_if_known(policy, [str(state)])
         names = getattr(policy, "states", None) or numbered(policy_size(policy))
         self._index = {name: i for i, name in enumerate(names)}
         self._fallback: float | None = getattr(policy, "fallback", None)

@@ -17,7 +17,7 @@ from aoii_jax._model.checks import positive
 from aoii_jax._model.errors import FileFormatError, InputError
 from aoii_jax._model.kinds import ALL_KINDS, ESTIMATE, PACED, checked_policy, kind_of
 from aoii_jax._model.penalty import Penalty, checked_penalty, departures, penalty_of
-from aoii_jax._model.policies import SavedPolicy
+from aoii_jax._model.policies import SavedPolicy, check_one_problem
 from aoii_jax._model.slots import Slots, checked_channel
 
 _FORMAT = "aoii_jax.policy"
@@ -29,6 +29,7 @@ _VERSION = 3
 
 def save_policy(path: PathLike, solution: Any) -> None:
     """Write a solution, a tuned or a saved policy, with its state names, unit and predictions."""
+    check_one_problem(solution)
     if getattr(solution, "states", None) is None or not hasattr(solution, "converged"):
         raise InputError("save_policy takes a solution with state names, as solve returns it")
     policy = checked_policy(solution, solution.states)

@@ -17,7 +17,7 @@ from aoii_jax._model.errors import InputError, LogError, warn
 from aoii_jax._model.kinds import as_policy, policy_size
 from aoii_jax._model.limits import REPLAYED
 from aoii_jax._model.penalty import Penalty, checked_penalty, names_of, penalty_of, with_weights
-from aoii_jax._model.policies import PacedPolicy
+from aoii_jax._model.policies import PacedPolicy, by_name_if_known
 from aoii_jax._model.slots import Slots
 from aoii_jax._model.text import numbered, quoted
 from aoii_jax._model.units import factor
@@ -98,6 +98,7 @@ def replay(
     if mu is None and own_mu is None:
         raise InputError("give mu, the rate of the channel")
     mu = positive("mu", own_mu if mu is None else mu, infinite=True)
+    policy = by_name_if_known(policy, log.states)
     names, channel = _names(log, policy), random.Random(whole("seed", seed, 0))
     cost = _penalty(penalty_of(policy, penalty), log.states, getattr(policy, "states", None))
     stays = Stays.of(log)

@@ -16,6 +16,7 @@ from aoii_jax._model.policies import (
     PoissonPolicy,
     Policy,
     ThresholdPolicy,
+    by_name_if_known,
     check_one_problem,
 )
 from aoii_jax._model.states import state_order
@@ -151,6 +152,8 @@ def kind_of(policy: Policy) -> Kind:
 def as_policy(given: Any) -> Policy:
     """The policy in thresholds, a policy, a solution or a saved policy."""
     check_one_problem(given)  # or N rows of per-estimate thresholds would pass for pairs
+    if isinstance(mean := getattr(given, "mean_aoii", 0.0), float) and np.isnan(mean):
+        raise InputError(f"this solution holds no policy: {getattr(given, 'message', 'it failed')}")
     given = getattr(given, "policy", given)
     held = isinstance(given, tuple(kind.holder for kind in ALL_KINDS.values()))
     return given if held else ThresholdPolicy(given)
@@ -190,6 +193,7 @@ def checked_policy(given: Any, states: Sequence[str], unit: str | None = None) -
 
 def matched_policy(policy: Policy, given: Any, states: Sequence[str], unit: str | None) -> Any:
     """The arrays of `given`, which may be traced, in the order of `states`."""
+    given = by_name_if_known(given, states)
     own_unit, own_states = getattr(given, "unit", None), getattr(given, "states", None) or states
     if unit and own_unit and unit != own_unit:
         raise InputError(

@@ -1,18 +1,22 @@
 """The rules by which a sensor sends. They load without JAX, and are pytrees as named tuples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from aoii_jax._model.arrays import Value
-from aoii_jax._model.errors import InputError
+from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.slots import Slots
+from aoii_jax._model.text import numbered, quoted
 
 
 def _equal(self: Any, other: object) -> bool:
-    return type(self) is type(other) and all(map(np.array_equal, self, other))  # type: ignore[call-overload]
+    same_kind = self._fields == getattr(other, "_fields", None)
+    return same_kind and all(map(np.array_equal, self, other))  # type: ignore[call-overload]
 
 
 class ThresholdPolicy(NamedTuple):
@@ -74,6 +78,37 @@ class PacedPolicy(NamedTuple):
 
 Policy: TypeAlias = ThresholdPolicy | PoissonPolicy | PacedPolicy
 
+_NAMED: WeakValueDictionary[tuple, type] = WeakValueDictionary()
+
+
+def with_states(policy: Any, states: tuple[str, ...] | None) -> Any:
+    """The policy with the attribute `states`, by which it is matched to a source.
+
+    The names are part of its class, so it has the same fields, and keeps them under `jit`.
+    """
+    if not isinstance(policy, ThresholdPolicy | PacedPolicy):
+        return policy
+    plain: Any = ThresholdPolicy if isinstance(policy, ThresholdPolicy) else PacedPolicy
+    if not states or (states := tuple(states)) == numbered(len(states)):
+        return policy if type(policy) is plain else plain(*policy)
+    if (named := _NAMED.get((plain, states))) is None:
+        own = {"states": states, "__reduce__": lambda self: (with_states, (plain(*self), states))}
+        named = _NAMED[plain, states] = type(plain.__name__, (plain,), own | {"__slots__": ()})
+    return named(*policy)
+
+
+def by_name_if_known(given: Any, states: Sequence[str]) -> Any:
+    """A bare policy that does not know all these `states` goes by position, as an array does."""
+    own = getattr(given, "states", None)
+    if not isinstance(given, tuple) or not own or set(states) <= set(own):
+        return given
+    if np.ndim(given[0]) and not all(name.isdigit() for name in states):
+        warn(
+            f"the policy is for {quoted(own)}, so it is matched to {quoted(states)} by position; "
+            "if that is meant, pass ThresholdPolicy(*policy)"
+        )
+    return with_states(given, None)
+
 
 @dataclass(frozen=True)
 class SavedPolicy:
@@ -96,6 +131,9 @@ class SavedPolicy:
     mean_penalty: float | None = field(default=None, compare=False)
     penalty: Penalty | None = None
     fallback: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "policy", with_states(self.policy, self.states))
 
 
 def check_one_problem(given: Any) -> None:

@@ -42,7 +42,7 @@ def select(flag: jax.Array, yes: State, no: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
 
 
-def first_true(*cases: tuple[jax.Array, Any]) -> jax.Array:
+def first_true(*cases: tuple[jax.Array | bool, Any]) -> jax.Array:
     """The whole number of the first case whose condition holds, or zero."""
     chosen = jnp.zeros((), int)
     for condition, number in reversed(cases):

@@ -4,6 +4,7 @@ A source is padded with *added* states that nothing leads to. They are transient
 estimates, so no average changes. Each has the rates of one *real* state, so no extreme rate changes
 either. But an added estimate is never returned to, and its cycle could ask for work that no real
 one needs. So the models never improve it, and leave it out of every test and bound.
+A `Solver` of `_smdp/solver.py` says to which sizes it pads.
 """
 
 from typing import Any, NamedTuple
@@ -27,6 +28,11 @@ class Arrays(NamedTuple):
     def size(self) -> int:
         return self.matrix.shape[-1]
 
+    @property
+    def generator(self) -> Matrix:
+        """The source's rates per unit time, with minus their sums on the diagonal."""
+        raise NotImplementedError
+
     def copied_state(self) -> int:
         """The real state whose rates the added ones get."""
         raise NotImplementedError
@@ -35,7 +41,9 @@ class Arrays(NamedTuple):
         """With `size` states in all. It takes one problem in NumPy arrays, valid or not."""
         n, copied, matrix = self.size, self.copied_state(), padded_array(self.matrix, size)
         matrix[n:] = matrix[copied]
-        matrix[n:, copied], added = 0.0, np.arange(n, size)
+        # What stays in the copied state stays in each added one, and does not move to the other.
+        added = np.arange(n, size)
+        matrix[added, copied] = 0.0
         matrix[added, added] = matrix[copied, copied]
         cost = self.cost and self.cost._replace(weights=_padded_weights(self.cost.weights, size))
         return self._replace(matrix=matrix, cost=cost, real_size=np.int64(n))  # type: ignore[arg-type]
@@ -52,7 +60,7 @@ def wrong_pairs(real: Value) -> Value:
 
 
 def _padded_weights(weights: Value, size: int) -> Value:
-    """The least and the greatest weight of each real estimate stay as they are."""
+    """The least and the greatest weight of each real estimate, which bounds use, stay the same."""
     n, padded = len(weights), np.full((size, size), weights.max())
     padded[:n, :n] = weights
     padded[:n, n:] = np.where(np.eye(n, dtype=bool), 0.0, weights).max(1, keepdims=True)

@@ -35,8 +35,10 @@ def finished(solver: Solver, problem: Any, task: Task, progress: Any, status: In
     best = solver.finish(problem, task.goal, progress)
     best = best._replace(status=first_true((status != 0, status), (best.status != 0, best.status)))
     best = judged(best, task.goal, task.tolerance, solver.has_bound)
-    answer, record = void((best.answer, best.record), best.status)
-    return best._replace(answer=answer, record=record)
+    # Without a mean no policy was found, and its first guess must not pass for one.
+    failure = jnp.where(jnp.isnan(best.answer.mean), Status.INVALID_SOURCE, best.status)
+    answer, time = void((best.answer, best.settling_time), failure)
+    return best._replace(answer=answer, record=void(best.record, best.status), settling_time=time)
 
 
 def void(tree: Tree, status: Index, *inputs: Any) -> Tree:

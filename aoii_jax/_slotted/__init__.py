@@ -14,5 +14,5 @@ thresholds count slots, and matrices are indexed [estimate, state].
     late_pairs   the same where thresholds may not suffice
     single       the best single threshold
     models       each of those with its evaluation, under rare `restarts`
-    solvers      the `policy_iteration` of each kind, as `_runtime` takes it
+    solvers      the `policy_iteration` of each kind and its `answers`, as `_runtime` takes it
 """

@@ -64,11 +64,11 @@ def threshold_model(problem: Problem, restarts: Vector) -> Model:
     return Model(evaluate, improve, MAX_ITERATIONS, discrete=True, enough=enough)
 
 
-def single_model(problem: Problem, restarts: Vector) -> Model:
+def single_model(problem: Problem, start: Vector) -> Model:
     """For one threshold; its state is the thresholds that were `Tried`."""
     return Model(
         lambda policy, tried: (tried.cycles(policy), tried),
-        lambda *given: improve_single(problem, restarts, *given),
+        lambda *given: improve_single(problem, start, *given),
         MAX_ITERATIONS,
         discrete=True,
     )

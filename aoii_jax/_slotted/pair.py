@@ -21,6 +21,7 @@ from aoii_jax._smdp.model import Improvement
 
 _FADING = 32.0  # mean lengths of a tail, after which its chance is 1e-14
 _FURTHER = 1.25  # a factor on an age, to get safely past it
+_HARDLY_SENT = 1e-6  # samples per cycle
 _NEAR = 0.1  # a multiplier that moves by less is likely to leave the terminal values exact
 
 
@@ -64,7 +65,8 @@ def best_rule(
     problem, length = equation.problem, equation.problem.channel.length
     oldest = _oldest_age(equation, thresholds, trace, short)
     terminal = terminal_condition(equation, jnp.isfinite(thresholds), oldest)
-    faded = (trace.faded <= oldest) | ~problem.real
+    # A cycle that has faded because it was sent says nothing of one that is not.
+    faded = (trace.faded <= oldest) & (evaluation.cycles.samples < _HARDLY_SENT) | ~problem.real
     unsent = _unsent(thresholds, terminal, oldest, faded & faded.all() if problem.late else faded)
     unsent = jnp.where(problem.wrong, unsent, 0.0)
     wrong_slots = evaluation.cycles.length / length - 1 / problem.leaves

@@ -86,6 +86,13 @@ class Problem(NamedTuple):
         """Whether no update can ever end a cycle, if the sensor goes on sending."""
         return (self.always_stale | (self.arrives == 0)).all()
 
+    def deliverable(self, pairs: bool) -> jax.Array:
+        """(N,) the estimates that a cycle can end in; all of them if sending is futile.
+
+        Pair thresholds can fall silent after a stale update, and wait for the source to return.
+        """
+        return (self.arrives > 0) & (pairs | ~self.always_stale) | self.futile
+
     @property
     def degree(self) -> int:
         return degree_of(self.cost)
@@ -151,6 +158,11 @@ class Given(Arrays):
     def checked_problem(self) -> Problem:
         """From NumPy arrays that are known to be valid."""
         return Problem.of(*self)
+
+    @property
+    def generator(self) -> Matrix:
+        moves = self.matrix * (1 - np.eye(self.size))
+        return (moves - np.eye(self.size) * moves.sum(-1)[..., None]) / self.channel.length.max()
 
     def copied_state(self) -> int:
         """The one that stays longest, whose update can arrive in time if any can."""

@@ -3,6 +3,9 @@
 An action's cycle has the length one, and the long-run averages as its costs. To improve is to find
 the least `mean + lambda rate`: among thresholds on a geometric grid, and then by bisection next to
 the best one. That certifies nothing, since a narrow minimum elsewhere would be missed.
+
+Never sending is tried too. It mixes with no other threshold, since it may keep estimates that those
+never come to.
 """
 
 from typing import NamedTuple
@@ -14,10 +17,11 @@ from jax import lax
 from aoii_jax._model.arrays import Index, Scalar, Vector
 from aoii_jax._slotted.forward import NEGLIGIBLE, sweep_forward
 from aoii_jax._slotted.problem import Problem
+from aoii_jax._slotted.restarts import long_run
 from aoii_jax._smdp.cycles import Cycles
-from aoii_jax._smdp.evaluation import Evaluation, determine_values
+from aoii_jax._smdp.evaluation import Evaluation
 from aoii_jax._smdp.model import Improvement
-from aoii_jax._smdp.multichain import with_restarts
+from aoii_jax._smdp.multichain import highest_rate
 
 _CAPACITY = 1024
 _GROWTH = 1.125  # from one point of the grid to the next
@@ -31,14 +35,23 @@ class Tried(NamedTuple):
     thresholds: jax.Array
     averages: jax.Array  # (capacity, 3) the mean, the rate and the mean AoII
     frequency: jax.Array  # (capacity, N)
+    highest_rate: jax.Array  # of the classes of estimates
+    settling_time: jax.Array
     beyond: Scalar  # about the least mean that a threshold past the longest can have
     failed: jax.Array
 
     @staticmethod
     def empty(size: int) -> "Tried":
-        rows = jnp.full(_CAPACITY, jnp.nan, float), jnp.zeros((_CAPACITY, 3))
-        frequency = jnp.zeros((_CAPACITY, size))
-        return Tried(jnp.zeros((), int), *rows, frequency, jnp.zeros(()), jnp.asarray(False))
+        return Tried(
+            jnp.zeros((), int),
+            jnp.full(_CAPACITY, jnp.nan, float),
+            jnp.zeros((_CAPACITY, 3)),
+            jnp.zeros((_CAPACITY, size)),
+            jnp.zeros(_CAPACITY),
+            jnp.zeros(_CAPACITY),
+            jnp.zeros(()),
+            jnp.asarray(False),
+        )
 
     def row(self, threshold: jax.Array) -> Index:
         return jnp.argmax(self.thresholds == threshold)
@@ -47,30 +60,47 @@ class Tried(NamedTuple):
         costs = self.averages[:, 0] + multiplier * self.averages[:, 1]
         return jnp.where(jnp.isnan(self.thresholds), jnp.inf, costs)
 
+    @property
+    def finite(self) -> "Tried":
+        """Without the infinite threshold."""
+        return self._replace(thresholds=self.thresholds.at[0].set(jnp.nan))
+
     def cycles(self, policy: Vector) -> Cycles:
         mean, rate, aoii = self.averages[self.row(policy)][:, None]
         return Cycles(mean, rate, jnp.ones(1), jnp.zeros((1, 1)), jnp.zeros(1), aoii)
 
 
-def with_threshold(problem: Problem, restarts: Vector, old: Tried, threshold: Scalar) -> Tried:
+def first_tries(problem: Problem, start: Vector) -> Tried:
+    """Never sending, and then sending at once unless that is futile."""
+    return lax.fori_loop(
+        0,
+        2 - problem.futile,
+        lambda k, old: with_threshold(problem, start, old, jnp.where(k == 0, jnp.inf, 1.0)),
+        Tried.empty(len(start)),
+    )
+
+
+def with_threshold(problem: Problem, start: Vector, old: Tried, threshold: Scalar) -> Tried:
     """Evaluate one more.
 
     A cycle's own mean is the lower of what it has had so far and what it will go on at. Once a
     cycle hardly ever sends, longer thresholds only keep its estimate.
     """
     cycles, trace = sweep_forward(problem, threshold)
-    evaluation, k = determine_values(with_restarts(cycles, restarts)), old.used
+    evaluation, k = long_run(problem, start, cycles), old.used
     wrong = problem.weights[-1] > 0
     going_on = jnp.where(wrong, problem.area(threshold), jnp.inf).min()
     so_far = jnp.where(problem.real, cycles.area / cycles.length, jnp.inf).min()
     beyond = jnp.minimum(so_far, going_on / problem.channel.length)
     beyond = jnp.where(evaluation.rate <= NEGLIGIBLE * evaluation.frequency.sum(), jnp.inf, beyond)
-    longest = ~(old.thresholds > threshold).any()
+    longest = ~(old.finite.thresholds > threshold).any()
     return Tried(
         used=k + 1,
         thresholds=old.thresholds.at[k].set(threshold),
         averages=old.averages.at[k].set(evaluation.averages),
         frequency=old.frequency.at[k].set(evaluation.frequency),
+        highest_rate=old.highest_rate.at[k].set(highest_rate(cycles, evaluation.frequency)),
+        settling_time=old.settling_time.at[k].set(evaluation.settling_time),
         beyond=jnp.where(longest, beyond, old.beyond),
         failed=old.failed | trace.out_of_reach | (k + 1 == _CAPACITY),
     )
@@ -78,7 +108,7 @@ def with_threshold(problem: Problem, restarts: Vector, old: Tried, threshold: Sc
 
 def improve_single(
     problem: Problem,
-    restarts: Vector,
+    start: Vector,
     policy: Vector,
     evaluation: Evaluation,
     multiplier: Scalar,
@@ -88,26 +118,28 @@ def improve_single(
 
     def next_threshold(tried: Tried) -> Scalar:
         """Zero if none is left to try."""
-        costs, thresholds = tried.costs(multiplier), tried.thresholds
+        costs, thresholds = tried.finite.costs(multiplier), tried.finite.thresholds
         best = thresholds[jnp.argmin(costs)]
         below = jnp.where(thresholds < best, thresholds, 0.0).max()
         above = jnp.where(thresholds > best, thresholds, jnp.inf).min()
         far = jnp.where(jnp.isfinite(above) & (above - best > best - below), above, below)
         between = jnp.where(jnp.abs(far - best) > 1, (far + best) // 2, 0.0)
         longer = jnp.ceil(_GROWTH * jnp.nanmax(thresholds))
-        return jnp.where(tried.beyond < costs.min(), longer, between) * ~tried.failed
+        return jnp.where(tried.beyond < costs.min(), longer, between) * ~(
+            tried.failed | problem.futile
+        )
 
     tried = lax.while_loop(
         lambda tried: next_threshold(tried) > 0,
-        lambda tried: with_threshold(problem, restarts, tried, next_threshold(tried)),
+        lambda tried: with_threshold(problem, start, tried, next_threshold(tried)),
         tried,
     )
-    costs, cost = tried.costs(multiplier), evaluation.cost(multiplier)
+    costs, cost = tried.finite.costs(multiplier), evaluation.cost(multiplier)
     better = costs.min() < cost * (1 - _SAME_COST)
     best = jnp.where(better, jnp.argmin(costs), tried.row(policy))[None]
     greedy = Improvement(
         policy=tried.thresholds[best],
-        advantage=costs[best] - cost,
+        advantage=tried.costs(multiplier)[best] - cost,
         sample_advantage=tried.averages[best, 1] - evaluation.rate,
         residual=jnp.where(tried.failed, jnp.nan, better * (cost - costs.min())),
         tolerance=_SAME_COST * cost,

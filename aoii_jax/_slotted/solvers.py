@@ -7,6 +7,7 @@ from typing import Any
 from aoii_jax._model.errors import LimitError, Status
 from aoii_jax._model.kinds import ESTIMATE, PAIR, SINGLE, Kind
 from aoii_jax._problem.classes import PolicyClass
+from aoii_jax._slotted import answers
 from aoii_jax._slotted import policy_iteration as search
 from aoii_jax._slotted.forward import is_coupled, threshold_cycles
 from aoii_jax._slotted.problem import Given, screen
@@ -43,7 +44,7 @@ def _class(
     kind: Kind, begin: Callable[..., Any], finish: Callable[..., Any], **options: Any
 ) -> PolicyClass:
     stages = (Stage(begin, None, search.iterate, heavy=True),)
-    parts = screen, stages, finish, search.tangent, _working_bytes
+    parts = screen, stages, finish, answers.tangent, _working_bytes
     solver = Solver(f"slotted {kind.name}", *parts, sizes=partial(_sizes, kind), **options)
     return PolicyClass(kind, threshold_cycles, {"auto": solver}, out_of_reach=Status.TOO_MANY_SLOTS)
 
@@ -51,8 +52,8 @@ def _class(
 CLASSES = {
     one.kind.name: one
     for one in (
-        _class(ESTIMATE, search.begin_estimates, search.finish),
-        _class(PAIR, search.begin_pairs, search.finish, tolerance=1e-6),
-        _class(SINGLE, search.begin_single, search.finish_single, has_bound=False),
+        _class(ESTIMATE, search.begin_estimates, answers.finish),
+        _class(PAIR, search.begin_pairs, answers.finish, tolerance=1e-6),
+        _class(SINGLE, search.begin_single, answers.finish_single, has_bound=False),
     )
 }

@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
     mean_aoii: Scalar
     frequency: Vector
     reference: Index
-    cycles: Cycles | None  # kept only for `multichain`
+    cycles: Cycles | None  # for `verification`, unless the model finds them again
 
     @staticmethod
     def unknown(policy: Actions, cycles: Cycles | None = None) -> "Candidate":

@@ -28,6 +28,8 @@ _MAX_EXPONENT = 600.0  # under the 709 at which exp overflows
 _MOST_CANCELLATION = 1e3  # a relative value over the cost of a stay
 _HARDLY_LEFT = 21.0  # the log of 1e9 cycles per stay
 _ROUNDING = 5e-13  # of the cost of a cycle
+_DIFFERS = 1e-3  # averages that differ by a smaller share count as the same
+_FEW_SAMPLES = 100.0  # a surplus or lack of fewer is no difference in the rate
 
 
 class Evaluation(NamedTuple):
@@ -42,6 +44,7 @@ class Evaluation(NamedTuple):
     frequency: Vector  # cycles per unit time in each state
     reference: Index  # the state that is held longest
     multichain: jax.Array  # some states never reach the reference, as far as floats can tell
+    settling_time: Scalar  # see `_settling_time`
 
     @property
     def averages(self) -> jax.Array:
@@ -134,6 +137,9 @@ def determine_values(
         frequency=frequency,
         reference=reference,
         multichain=visits.sum(1).max() > _MOST_JUMPS,
+        settling_time=_settling_time(
+            cycles, chain.absorbing, averages, values, visits @ (stay * cycles.length)
+        ),
     )
 
 
@@ -141,6 +147,20 @@ def stationary(rates: Matrix) -> Vector:
     """The stationary distribution of a continuous-time chain."""
     ones = jnp.ones(len(rates))
     return determine_values(Cycles(ones, ones, ones, rates, 0 * ones)).frequency
+
+
+def _settling_time(
+    cycles: Cycles, absorbing: jax.Array, averages: jax.Array, values: jax.Array, times: Vector
+) -> Scalar:
+    """The longest of the expected `times` to the reference during which a run has other averages.
+
+    A shorter run need not show the long-run ones. It is infinite if the first state decides them.
+    """
+    least = jnp.maximum(_DIFFERS * times[:, None] * averages, np.array([0.0, _FEW_SAMPLES]))
+    times = jnp.where((jnp.abs(values) > least).any(1), times, 0.0)
+    own = jnp.stack([cycles.area, cycles.samples], 1) / cycles.length[:, None]
+    never = absorbing & (jnp.abs(own - averages) > _DIFFERS * averages).any(1)
+    return lax.stop_gradient(jnp.where(never, jnp.inf, times).max())
 
 
 def _beyond_rounding(excess: jax.Array, costs: jax.Array, log_stay: Vector) -> jax.Array:

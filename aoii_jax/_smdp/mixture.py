@@ -39,6 +39,9 @@ class Mixture(NamedTuple):
     def pure(policy: Actions, averages: jax.Array, size: int) -> "Mixture":
         return Mixture(policy, policy, jnp.zeros(size), averages)
 
+    def cost(self, price: Scalar) -> Scalar:
+        return self.averages[0] + price * self.averages[1]
+
     def simplified(self, same: float = _SAME_ACTION) -> "Mixture":
         """Without the draws that make no difference. For discrete actions, `same` is zero."""
         return Mixture(*jax.vmap(partial(_simplified, same))(*self[:3]), self.averages)

@@ -1,30 +1,40 @@
 """Policies that split the states into recurrent classes, so that the start matters.
 
-One such policy is evaluated `with_restarts`. Two policies whose classes have no state in common are
-`connected`: drawing in proportion to their frequencies would keep the process for ever in whichever
-class it starts in. Instead each policy very rarely draws an action that leads out of its class. The
-ratio of those two probabilities sets the share of time in each class, and so the rate.
+With f the cycles per unit time in each state, a class C has the rate `f_C . c / f_C . d`. A run
+stays in one class, so a policy keeps the budget only if each of its classes does.
 """
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Actions, Carry, Scalar, Vector
-from aoii_jax._numerics.loops import batch_any, select
+from aoii_jax._model.arrays import Actions, Carry, Matrix, Scalar, Vector
+from aoii_jax._numerics.loops import select
 from aoii_jax._numerics.m_matrix import off_diagonal
-from aoii_jax._smdp.bracket import Bracket, Candidate
-from aoii_jax._smdp.cycles import Cycles, mix
-from aoii_jax._smdp.evaluation import determine_values
-from aoii_jax._smdp.goal import HEADROOM
-from aoii_jax._smdp.mixture import Mixture
+from aoii_jax._smdp.bracket import Candidate
+from aoii_jax._smdp.cycles import Cycles
 
-_RARE = 32  # a draw has at most this power of 1/2 as its probability, and costs about that share
 _RECURRENT = 1e-12  # of a policy's changes of state; a smaller share may be the model's rounding
-_WIDEST_RATIO, _BISECTIONS = 150.0, 46  # in powers of two; they fix the ratio to 3e-12
+_SAME_COST = 1e-10
+_TRANSIENT = 1e-40  # a share of the time that only restarts explain
+
+
+class WayOut(NamedTuple):
+    """A policy that can lead from every state to every other."""
+
+    policy: Actions
+    cycles: Cycles
+
+    def unless(self, kept: jax.Array, end: Candidate) -> Candidate:
+        """The candidate in the (N,) `kept` states, and this policy in the others."""
+        # Its cost has next to no weight, so the model need not know it.
+        cycles = replace(self.cycles, area=end.mean * self.cycles.length)
+        both: Any = (end.policy, end.cycles), (self.policy, cycles)
+        policy, cycles = jax.vmap(select)(kept, *both)
+        return end._replace(policy=policy, cycles=cycles)
 
 
 def with_restarts(cycles: Cycles, rates: Vector) -> Cycles:
@@ -37,41 +47,46 @@ def with_restarts(cycles: Cycles, rates: Vector) -> Cycles:
     return replace(cycles, moves=off_diagonal(moves), log_scale=jnp.zeros_like(rates))
 
 
-def connected(
-    usual: Mixture, ends: Bracket, budget: Scalar, way_out: tuple[Actions, Cycles] | None = None
-) -> Mixture:
-    """The `usual` mixture of the `ends` if their classes meet, and otherwise the one above.
+def without_restarts(frequency: Vector, cycles: Cycles) -> Vector:
+    """Zero for the states that only restarts lead to."""
+    return jnp.where(frequency * cycles.length > _TRANSIENT, frequency, 0.0)
 
-    `way_out` is a policy that can lead anywhere, with its cycles. Without it, each of the two
-    policies is the way out of the other's class.
+
+def highest_rate(cycles: Cycles, frequency: Vector) -> Scalar:
+    """Of all classes."""
+    return jnp.nanmax(_class_averages(_reachable(cycles), cycles, frequency)[1])
+
+
+def in_one_class(
+    end: Candidate, other: Candidate, budget: Scalar, multiplier: Scalar
+) -> tuple[Candidate, jax.Array]:
+    """With only its cheapest class; and the (N,) states that lead there.
+
+    Of classes that tie, it prefers its own side of the budget, and then one that the `other` policy
+    comes to. A policy within the budget stays so.
     """
-    under, over = ends.under, select(ends.over.known, ends.over, ends.under)
-    low, high = recurrent_states(under), recurrent_states(over)
-    apart = ~(low & high).any()
+    cycles = cast(Cycles, end.cycles)
+    reachable = _reachable(cycles)
+    means, rates = _class_averages(reachable, cycles, end.frequency)
+    own_side = jnp.where(end.rate > budget, rates > budget, rates <= budget)
+    allowed = own_side | (rates < end.rate)
+    costs = jnp.where(allowed, means + multiplier * rates, jnp.inf)
+    cheapest = allowed & (costs <= costs.min() * (1 + _SAME_COST))
+    chosen = jnp.argmax(cheapest * (1 + 2 * own_side + recurrent_states(other)))
+    leads_there = (reachable[:, chosen] > 0) | ~allowed.any()
+    new = with_frequency(end, reachable[chosen] * end.frequency)
+    return select(leads_there.all(), end, new), leads_there
 
-    first: Any = under.policy, under.cycles
-    second: Any = over.policy, over.cycles
-    if way_out:
-        # Its cost has next to no weight, so the model need not know it.
-        way_out = way_out[0], replace(way_out[1], area=under.mean * way_out[1].length)
-        by_state = jax.vmap(select)
-        first, second = by_state(low, first, way_out), by_state(high, second, way_out)
 
-    def bisect(_: jax.Array, carry: Carry) -> Carry:
-        least, most, found = carry
-        log_ratio = (least + most) / 2
-        # One less a power of two is exact.
-        leaves_high = 0.5 ** jnp.minimum(_RARE + jnp.ceil(jnp.maximum(log_ratio, 0.0)), 52)
-        leaves_low = jnp.minimum(leaves_high * 2**log_ratio, 1.0)
-        probability = jnp.where(high, 1 - leaves_high, jnp.where(low, leaves_low, 0.5))
-        evaluation = determine_values(mix(first[1], second[1], probability))
-        new = Mixture(first[0], second[0], probability, evaluation.averages)
-        feasible = evaluation.rate <= budget * (1 - HEADROOM)
-        return select(feasible, (log_ratio, most, new), (least, log_ratio, found))
-
-    start = -_WIDEST_RATIO, _WIDEST_RATIO, Mixture.pure(under.policy, under.averages, len(low))
-    count = jnp.where(batch_any(apart), _BISECTIONS, 0)
-    return select(apart, lax.fori_loop(0, count, bisect, start)[2], usual)
+def with_frequency(end: Candidate, weights: Vector) -> Candidate:
+    """With the averages of cycles in these proportions."""
+    cycles = cast(Cycles, end.cycles)
+    frequency = weights / (weights @ cycles.length)
+    mean, rate, aoii = jnp.stack([cycles.area, cycles.samples, cycles.age_area]) @ frequency
+    reference = jnp.argmax(frequency * cycles.length)
+    return end._replace(
+        frequency=frequency, mean=mean, rate=rate, mean_aoii=aoii, reference=reference
+    )
 
 
 def recurrent_states(candidate: Candidate) -> jax.Array:
@@ -80,3 +95,20 @@ def recurrent_states(candidate: Candidate) -> jax.Array:
     changes = candidate.frequency * cycles.moves.sum(1) * jnp.exp(cycles.log_scale)
     is_reference = jnp.arange(changes.size) == candidate.reference
     return (changes > _RECURRENT * changes.sum()) | is_reference
+
+
+def _class_averages(reachable: Matrix, cycles: Cycles, frequency: Vector) -> jax.Array:
+    """(2, N) the mean and the rate of each state's class; NaN for a transient state."""
+    sums = (frequency * jnp.stack([cycles.area, cycles.samples, cycles.length])) @ reachable.T
+    return jnp.where(without_restarts(frequency, cycles) > 0, sums[:2] / sums[2], jnp.nan)
+
+
+def _reachable(cycles: Cycles) -> Matrix:
+    """One at [j, i] if state j can lead to state i, by squaring."""
+
+    def squared(carry: Carry) -> Carry:
+        new = jnp.sign(carry[0] @ carry[0])
+        return new, new.sum() > carry[0].sum()
+
+    steps = (cycles.moves + jnp.eye(len(cycles.moves)) > 0).astype(float)
+    return lax.while_loop(lambda carry: carry[1], squared, (steps, (steps == 0).any()))[0]

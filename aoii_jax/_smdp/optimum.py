@@ -12,6 +12,7 @@ from aoii_jax._smdp.goal import HEADROOM, Goal, headroom
 from aoii_jax._smdp.history import BOUND, Record
 from aoii_jax._smdp.mixture import Mixture
 from aoii_jax._smdp.search import Search
+from aoii_jax._smdp.verification import Verified
 
 # The bound gives up this share of the cost for the error of the cycles behind it.
 MODEL_ERROR = 2e-11
@@ -43,10 +44,12 @@ class Optimum(NamedTuple):
     ending: Index  # an `Ending`
     status: Index  # a `Status`: the model's own failure, until it is `judged`
     record: Record
+    settling_time: Scalar  # as in `Evaluation`
 
 
-def optimum_of(search: Search, goal: Goal, mixture: Mixture, status: Value = 0) -> Optimum:
+def optimum_of(search: Search, goal: Goal, found: Verified, status: Value = 0) -> Optimum:
     """The mixture that a search has led to, with the bounds that the search has found."""
+    mixture, status = found.mixture, first_true((status != 0, status), (True, found.status))
     (mean, rate, _), multiplier = mixture.averages, search.final_multiplier
     spending = multiplier * rate
     error = MODEL_ERROR * (mean + headroom(mean, spending) / HEADROOM * spending)
@@ -60,7 +63,7 @@ def optimum_of(search: Search, goal: Goal, mixture: Mixture, status: Value = 0) 
     bounds = jnp.minimum(on_mean(search.record.rows[:, BOUND]), bound)
     answer = Answer.of(mixture, multiplier, bound)
     record = search.record.with_bounds(bounds)
-    return Optimum(answer, search.iterations, search.ending, jnp.asarray(status, int), record)
+    return Optimum(answer, search.iterations, search.ending, status, record, found.settling_time)
 
 
 def judged(best: Optimum, goal: Goal, tolerance: Scalar, has_bound: bool = True) -> Optimum:
@@ -72,9 +75,9 @@ def judged(best: Optimum, goal: Goal, tolerance: Scalar, has_bound: bool = True)
         good = (best.status == Status.OK) & jnp.isfinite(mean)
     status = first_true(
         (best.status >= Status.INVALID_SOURCE, best.status),
-        (good & (rate <= goal.budget), Status.OK),
+        (good & (rate <= goal.budget) & (best.status != Status.OVER_BUDGET), Status.OK),
         (best.status != Status.OK, best.status),
         (~(rate <= goal.budget), Status.OVER_BUDGET),
-        (jnp.asarray(True), Status.GAP_TOO_LARGE),
+        (True, Status.GAP_TOO_LARGE),
     )
     return best._replace(status=status)

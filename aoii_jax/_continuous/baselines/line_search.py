@@ -69,7 +69,7 @@ def begin(problem: Problem, task: Task, _: None) -> Progress:
     """Before the search."""
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     answer = Answer.of(Mixture.pure(zero, jnp.zeros(3), len(problem.rates)), zero, zero)
-    best = Optimum(answer, none, none, none, Record.empty(_STEPS))
+    best = Optimum(answer, none, none, none, Record.empty(_STEPS), zero)
     # Several estimates can be nearly never left at once, and their tails decide between them.
     return Progress(best, Resolution.usual().accurate_to_the_end(), jnp.asarray(True))
 
@@ -139,4 +139,5 @@ def optimum_at(
         ending=jnp.asarray(Ending.GOLDEN_SECTION, int),
         status=first_true((found.multichain, Status.NEARLY_REDUCIBLE)),
         record=record,
+        settling_time=found.settling_time,
     )

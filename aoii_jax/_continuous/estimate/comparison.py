@@ -20,6 +20,7 @@ from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.history import Record
 from aoii_jax._smdp.mixture import Mixture, best_mixture
 from aoii_jax._smdp.optimum import Answer, Optimum, optimum_of
+from aoii_jax._smdp.verification import Verified
 
 
 class Found(NamedTuple):
@@ -28,6 +29,7 @@ class Found(NamedTuple):
     thresholds: Vector
     averages: jax.Array  # (3,) the mean, the rate and the mean AoII
     multiplier: Scalar
+    settling_time: Scalar
 
 
 class Run(NamedTuple):
@@ -55,17 +57,19 @@ class Run(NamedTuple):
 
     def after(self, found: Found) -> "Run":
         """With one more iteration in its record."""
-        record = self.record.with_row(self.iterations, *found[1:], self.least_cost)
+        record = self.record.with_row(self.iterations, *found[1:3], self.least_cost)
         return self._replace(iterations=self.iterations + 1, record=record)
 
 
 def begin(goal: Goal, earlier: policy_iteration.Progress, capacity: int) -> Run:
     """With a record of this capacity, and no state yet."""
     search, zero = earlier.search, jnp.zeros((), int)
-    best = optimum_of(search, goal, best_mixture(search, goal).simplified()).answer
+    best = optimum_of(
+        search, goal, Verified(best_mixture(search, goal), jnp.zeros(()), zero)
+    ).answer
     return Run(
         state=None,
-        found=Found(search.policy, jnp.full(3, jnp.nan, float), goal.price),
+        found=Found(search.policy, jnp.full(3, jnp.nan, float), goal.price, jnp.zeros(())),
         iterations=zero,
         ending=zero,
         record=Record.empty(capacity),
@@ -87,7 +91,8 @@ def grow(table: Table, goal: Goal, run: Run) -> tuple[Table, Run]:
 
 def finish(problem: Problem, goal: Goal, run: Run) -> Optimum:
     """The method's answer, with the bound of policy iteration."""
-    thresholds, averages, multiplier = run.found
+    thresholds, averages, multiplier, settling_time = run.found
     bound = run.least_cost - goal.price * averages[1]
     answer = Answer.of(Mixture.pure(thresholds, averages, thresholds.size), multiplier, bound)
-    return Optimum(answer, run.iterations, run.ending, run.status, run.record.with_bounds(bound))
+    record = run.record.with_bounds(bound)
+    return Optimum(answer, run.iterations, run.ending, run.status, record, settling_time)

@@ -143,7 +143,7 @@ def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Poin
     def rescale(carry: Carry) -> Carry:
         count, _, _, (log_factor, low, high), base = carry
         scaled = jnp.clip(base * jnp.exp(log_factor), 0.0, table.last.age)
-        averages, pull_back = jax.vjp(partial(_averages, table), scaled)
+        averages, pull_back, time = jax.vjp(partial(_averages, table), scaled, has_aux=True)
         gradients = jax.vmap(pull_back)(jnp.eye(2, 3))[0]
         d_mean, d_rate = gradients @ jnp.where(scaled < table.last.age, scaled, 0.0)
         rate = averages[1]
@@ -152,7 +152,8 @@ def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Poin
         # Far under the budget, it is for the optimiser to decide whether to come closer.
         slack = ~over & (count == 0) & ((multiplier == 0) | (rate < _FAR_UNDER * goal.budget))
         done = goal.priced | (spent & ~over) | slack
-        point = _Point(Found(scaled, averages, jnp.where(spent, multiplier, goal.price)), gradients)
+        found = Found(scaled, averages, jnp.where(spent, multiplier, goal.price), time)
+        point = _Point(found, gradients)
 
         low, high = jnp.where(over, log_factor, low), jnp.where(over, high, log_factor)
         newton = jnp.log(goal.budget * (1 - 5 * HEADROOM) / rate) * rate / d_rate
@@ -164,17 +165,19 @@ def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Poin
         base = jnp.where(over & stalled, jnp.maximum(base, 0.01 * stay), base)
         return count + 1, done, point, (guess, low, high), base
 
-    blank = _Point(Found(thresholds, jnp.zeros(3), jnp.zeros(())), jnp.zeros((2, thresholds.size)))
+    blank = _Point(Found(thresholds, jnp.zeros(3), *jnp.zeros(2)), jnp.zeros((2, thresholds.size)))
     bracket = tuple(jnp.array([0.0, -jnp.inf, jnp.inf]))
     first = jnp.zeros((), int), jnp.asarray(False), blank, bracket, jnp.maximum(thresholds, 0.0)
     return lax.while_loop(lambda c: ~c[1] & (c[0] < _MAX_SCALINGS), rescale, first)[2]
 
 
-def _averages(table: Table, thresholds: Vector) -> jax.Array:
+def _averages(table: Table, thresholds: Vector) -> tuple[jax.Array, Scalar]:
+    """And the settling time."""
     # `clip` would halve the derivative at zero.
     inside = jnp.where(thresholds < 0, 0.0, thresholds)
     inside = jnp.where(inside > table.last.age, table.last.age, inside)
-    return determine_values(table_cycles(table, inside)).averages
+    evaluation = determine_values(table_cycles(table, inside))
+    return evaluation.averages, evaluation.settling_time
 
 
 @cache
@@ -212,7 +215,7 @@ def _started(state: _Descent, point: _Point, stay: Scalar) -> _Descent:
 def _optimizer_step(table: Table, state: _Descent, stay: Scalar) -> _Descent:
     import optax
 
-    (thresholds, averages, multiplier), gradients = state.point
+    (thresholds, averages, multiplier, _), gradients = state.point
     z, weights = jnp.arcsinh(thresholds / stay), jnp.stack([1.0, multiplier]) / state.cost_unit
     gradient = weights @ gradients * stay * jnp.cosh(z)
     held_at_zero = (thresholds <= 0) & (gradient > 0)
@@ -224,7 +227,7 @@ def _optimizer_step(table: Table, state: _Descent, stay: Scalar) -> _Descent:
         z if state.slow is None else optax.LookaheadParams(z, state.slow),
         value=weights @ averages[:2],
         grad=gradient,
-        value_fn=lambda z: weights @ _averages(table, stay * jnp.sinh(z))[:2],
+        value_fn=lambda z: weights @ _averages(table, stay * jnp.sinh(z))[0][:2],
     )
     slow = None
     if state.slow is not None:

@@ -119,7 +119,9 @@ def _policy_iteration(table: Table, run: Run) -> tuple[Run, jax.Array]:
 
     def step(old: Iterate) -> Iterate:
         evaluation = determine_values(table_cycles(table, old.thresholds))
-        found = comparison.Found(old.thresholds, evaluation.averages, multiplier)
+        found = comparison.Found(
+            old.thresholds, evaluation.averages, multiplier, evaluation.settling_time
+        )
         improved = _improved(table, evaluation, multiplier)
         at_end = (improved > table.last.age * (1 - 1e-9)) & ~table.last.ended
         done = old.cost_change <= tolerance

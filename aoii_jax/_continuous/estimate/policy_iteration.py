@@ -24,14 +24,16 @@ from aoii_jax._model.errors import Status
 from aoii_jax._numerics.loops import batch_max, first_true, select
 from aoii_jax._smdp import search as smdp
 from aoii_jax._smdp.convergence import is_near
+from aoii_jax._smdp.cycles import Cycles
 from aoii_jax._smdp.evaluation import Evaluation
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.history import Record
-from aoii_jax._smdp.mixture import best_mixture, best_policies, spend_budget
+from aoii_jax._smdp.mixture import best_mixture, best_policies
 from aoii_jax._smdp.model import Improvement, Model
 from aoii_jax._smdp.optimum import Optimum, optimum_of
 from aoii_jax._smdp.search import Search
 from aoii_jax._smdp.solver import Stage, Task
+from aoii_jax._smdp.verification import verified
 
 _MAX_ITERATIONS = 300
 _NEAR_BUDGET = 0.3  # a relative miss below which a policy may ask for longer thresholds
@@ -93,7 +95,9 @@ def table_model(table: Table, goal: Goal) -> Model:
 def begin(problem: Problem, task: Task, _: None) -> Progress:
     """Before the table exists."""
     zero, record = jnp.zeros(()), Record.empty(_MAX_ITERATIONS)
-    search = smdp.start(jnp.zeros(len(problem.rates)), zero, zero, TableState.none(), record)
+    row = jnp.zeros(len(problem.rates))
+    cycles = Cycles(row, row, row, jnp.zeros_like(problem.rates), row, row)
+    search = smdp.start(row, zero, zero, TableState.none(), record, cycles)
     return Progress(
         unless_trivial(problem, search), Extent(zero, Resolution.usual()), jnp.asarray(False)
     )
@@ -145,8 +149,9 @@ def finish(problem: Problem, goal: Goal, progress: Progress) -> Optimum:
     """The best policy within budget that the search has seen, finished or not."""
     search, multiplier = progress.search, progress.search.final_multiplier
     ends = with_never_sending(problem, goal, best_policies(search), multiplier)
-    mixture = spend_budget(ends, goal.budget, multiplier).simplified()
-    return optimum_of(search, goal, mixture, progress.status)
+    found = verified(ends, goal, multiplier)
+    found = found._replace(mixture=found.mixture.simplified())
+    return optimum_of(search, goal, found, progress.status)
 
 
 STAGE = Stage(begin, grow, iterate)

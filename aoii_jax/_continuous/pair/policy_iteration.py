@@ -4,7 +4,7 @@ To evaluate is to sweep forward in age, and to improve is to sweep back.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,16 +26,18 @@ from aoii_jax._numerics.loops import batch_any, first_true, select
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._numerics.taylor import LARGE
 from aoii_jax._smdp import search as smdp
+from aoii_jax._smdp.bracket import Bracket, Candidate
 from aoii_jax._smdp.cycles import Cycles
 from aoii_jax._smdp.evaluation import Evaluation
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.history import Record
-from aoii_jax._smdp.mixture import best_policies, spend_budget
+from aoii_jax._smdp.mixture import best_policies
 from aoii_jax._smdp.model import Improvement, Model
-from aoii_jax._smdp.multichain import connected
+from aoii_jax._smdp.multichain import WayOut
 from aoii_jax._smdp.optimum import Optimum, optimum_of
 from aoii_jax._smdp.search import Search
 from aoii_jax._smdp.solver import Stage, Task
+from aoii_jax._smdp.verification import verified
 
 _MAX_ITERATIONS = 200
 _CERTIFIED = 4.5e-10  # a relative gap: what the sweep's allowance and the headroom may leave
@@ -156,14 +158,14 @@ def iterate(problem: Problem, goal: Goal, old: Progress, limit: Index) -> Progre
 def finish(problem: Problem, goal: Goal, progress: Progress) -> Optimum:
     """Infinite thresholds can keep two policies apart. Sending at once connects them."""
     search, multiplier = progress.search, progress.search.final_multiplier
-    ends = with_never_sending(problem, goal, best_policies(search), multiplier)
-    mixture = spend_budget(ends, goal.budget, multiplier)
-    at_once = jnp.zeros_like(search.policy), progress.at_once
-    mixture = connected(mixture, ends, goal.budget, at_once)
-    mixture = mixture._replace(
-        policy=off_diagonal(mixture.policy), alternative=off_diagonal(mixture.alternative)
+    ends = Bracket(*map(_absorbing_again, best_policies(search)))
+    ends = with_never_sending(problem, goal, ends, multiplier)
+    found = verified(
+        ends, goal, multiplier, WayOut(jnp.zeros_like(search.policy), progress.at_once)
     )
-    return optimum_of(search, goal, mixture.simplified(), progress.status)
+    policy, alternative = map(off_diagonal, found.mixture[:2])
+    mixture = found.mixture._replace(policy=policy, alternative=alternative).simplified()
+    return optimum_of(search, goal, found._replace(mixture=mixture), progress.status)
 
 
 STAGE = Stage(begin, None, iterate, heavy=True)
@@ -178,3 +180,9 @@ def _never_absorbing(problem: Problem, cycles: Cycles, cutoff: Vector) -> Cycles
         moves=jnp.where(absorbing[:, None], first_jump(problem.rates), cycles.moves),
         log_scale=jnp.where(absorbing, least, cycles.log_scale),
     )
+
+
+def _absorbing_again(end: Candidate) -> Candidate:
+    """An estimate that never sends is truly never left."""
+    cycles = cast(Cycles, end.cycles)
+    return end._replace(cycles=replace(cycles, moves=cycles.moves * (cycles.samples > 0)[:, None]))
