@@ -16,6 +16,8 @@ REFERENCE = json.loads((DATA / "reference.json").read_text())
 FAMILIES = ("sparse", "dense", "stiff", "cyclic", "decomposable")
 
 quiet = pytest.mark.filterwarnings("ignore::aoii_jax.AoIIWarning")
+# For policies with thresholds so long that no run would show their averages.
+unsettled = pytest.mark.filterwarnings("ignore:the averages .*(rare event|first estimate)")
 
 
 def public(name):

@@ -37,6 +37,11 @@ class Problem(NamedTuple):
         return wrong_pairs(self.real)
 
     @property
+    def fastest(self) -> Scalar:
+        """The highest rate of change."""
+        return self.exit_rates.max()
+
+    @property
     def exit_rates(self) -> Vector:
         return self.rates.sum(1)
 

@@ -11,6 +11,8 @@ from aoii_jax._continuous.problem import BOUNDARY_LAYER, Problem
 from aoii_jax._model.arrays import Scalar, Thresholds
 from aoii_jax._model.endings import Ending
 from aoii_jax._numerics.loops import select
+from aoii_jax._numerics.m_matrix import off_diagonal
+from aoii_jax._smdp.cycles import Cycles
 from aoii_jax._smdp.model import Improvement
 from aoii_jax._smdp.search import Search
 
@@ -37,13 +39,16 @@ def unless_trivial(problem: Problem, search: Search) -> Search:
         return search
     free, zero = ~(problem.weights[0] > 0).any(1), jnp.zeros(())
     j = jnp.argmax(free)
-    # `never_sending` fills in the rest.
+    # The others send at once, and so come to j. `never_sending` fills in the rest.
+    ones = jnp.ones(len(free))
+    to_j = off_diagonal(jnp.zeros_like(problem.rates).at[:, j].set(1.0))
     kept = search.last._replace(
         known=jnp.asarray(True),
         mean=zero,
         rate=zero,
         frequency=search.last.frequency.at[j].set(1.0),
         reference=j,
+        cycles=Cycles(0 * ones, 0 * ones, ones, to_j, 0 * ones, 0 * ones),
     )
     over = search._replace(last=kept, ending=jnp.asarray(Ending.ZERO_COST, int))
     return select(free.any(), over, search)

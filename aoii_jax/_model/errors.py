@@ -76,7 +76,8 @@ _MESSAGES = {
     "raise max_panels",
     Status.INVALID_SOURCE: "the matrix is no source for this channel; solve it alone to see why",
     Status.REDUCIBLE_SOURCE: "some state of the source cannot reach some other state",
-    Status.INVALID_PARAMETER: "the channel, the budget, price, penalty or policy is out of range",
+    Status.INVALID_PARAMETER: "the channel, the budget, price, penalty or policy is out of range; "
+    "no budget under 1e-40 of the fastest rate can be resolved, nor a price that calls for one",
     Status.TOO_STIFF: "the thresholds are too long for the fastest rate: with this many states, "
     'pair thresholds would take hours; use policy "estimate", which has no such limit',
     Status.START_DEPENDENT: "infinite thresholds split the estimates into groups that never reach "

@@ -18,7 +18,8 @@ Tree = TypeVar("Tree")
 
 def screened(solver: Solver, given: Any, task: Task) -> tuple[Any, Task, Index]:
     """A valid problem and task in place of the caller's, and what was wrong with those."""
-    status = solver.screen(given, task.valid)
+    too_small = task.goal.is_too_small(given.problem(True).fastest)
+    status = solver.screen(given, task.valid & ~too_small)
     problem, goal = harmless(given, task.goal, status == Status.OK)
     return problem, task._replace(goal=goal), status
 
@@ -33,7 +34,13 @@ def harmless(given: Any, goal: Goal, valid: jax.Array) -> tuple[Any, Goal]:
 def finished(solver: Solver, problem: Any, task: Task, progress: Any, status: Index) -> Optimum:
     """The solver's optimum with its final status, given that of `screened`."""
     best = solver.finish(problem, task.goal, progress)
-    best = best._replace(status=first_true((status != 0, status), (best.status != 0, best.status)))
+    extreme = task.goal.is_too_dear(
+        problem.fastest, jnp.fmax(best.answer.mean, best.answer.mean_aoii)
+    )
+    status = first_true(
+        (status != 0, status), (extreme, Status.INVALID_PARAMETER), (True, best.status)
+    )
+    best = best._replace(status=status)
     best = judged(best, task.goal, task.tolerance, solver.has_bound)
     # Without a mean no policy was found, and its first guess must not pass for one.
     failure = jnp.where(jnp.isnan(best.answer.mean), Status.INVALID_SOURCE, best.status)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoii_jax._model.arrays import Index, Scalar
-from aoii_jax._model.errors import Status
+from aoii_jax._model.errors import LimitError, Status
 from aoii_jax._model.progress import report
 from aoii_jax._numerics.packing import Packed
 from aoii_jax._numerics.padding import unpadded_array
@@ -57,7 +57,10 @@ def solve(solver: Solver, given: Any, tasks: list[Task], most: int | None) -> li
     """An optimum in NumPy arrays for each task. They are valid, and differ only in their goals."""
     padded, task = solver.padded(given, tasks[0])
     tasks = [task._replace(goal=one.goal.finite()) for one in tasks]
-    return _solve(solver, padded.checked_problem(), given.size, tasks, most, Status.OK)
+    problem = padded.checked_problem()
+    if any(one.goal.is_too_small(problem.fastest) for one in tasks):
+        raise LimitError(Status.INVALID_PARAMETER.message)
+    return _solve(solver, problem, given.size, tasks, most, Status.OK)
 
 
 def solve_unchecked(solver: Solver, given: Any, task: Task, most: int | None) -> Optimum:

@@ -104,10 +104,14 @@ def _scan(equation: Equation, thresholds: Vector) -> _Scan:
         return scan.open.any() & (scan.steps < MOST_STEPS) & (scan.waiting.age < OLDEST)
 
     def slots_then_skips(old: _Scan) -> _Scan:
-        """A skip is tried once the slots since the last have cost as much as it does."""
+        """A skip is tried once the slots since the last have cost as much as it does.
+
+        It starts from an age that has been tried, since that may be a minimum.
+        """
+        last = old.steps + shortest
         new = lax.while_loop(
-            lambda scan: going(scan) & (scan.waiting.age < old.waiting.age + shortest),
-            partial(_one_age, equation, sending),
+            lambda scan: going(scan) & (scan.steps <= last),
+            lambda scan: _one_age(equation, sending, scan, waits=scan.steps < last),
             old,
         )
         if math.isinf(shortest):
@@ -129,14 +133,14 @@ def _scan(equation: Equation, thresholds: Vector) -> _Scan:
     return lax.while_loop(going, slots_then_skips, first)
 
 
-def _one_age(equation: Equation, sending: Sending, old: _Scan) -> _Scan:
-    """Try the present age as the threshold, and wait for one slot."""
+def _one_age(equation: Equation, sending: Sending, old: _Scan, waits: jax.Array) -> _Scan:
+    """Try the present age as the threshold, and go on to the next if it `waits`."""
     problem, (age, x, area, slots) = equation.problem, old.waiting
     advantages = old.waiting.advantages(equation) + (x * sending.values(age)).sum(-1)
     wins = advantages[0] < old.advantages[0]
     later = _waited(equation, x), area + (x * problem.area(age)).sum(1), slots + x.sum(1)
     new = old._replace(
-        waiting=_Waiting(age + 1, *later),
+        waiting=select(waits, _Waiting(age + 1, *later), old.waiting),
         thresholds=jnp.where(wins, age, old.thresholds),
         advantages=jnp.where(wins, advantages, old.advantages),
         residual=jnp.maximum(old.residual, (-advantages[0] - equation.rounding) / slots),

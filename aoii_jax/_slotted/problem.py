@@ -62,6 +62,11 @@ class Problem(NamedTuple):
         return self.rates.sum(1)
 
     @property
+    def fastest(self) -> Scalar:
+        """The highest rate of change, per unit time."""
+        return self.leaves.max() / self.channel.length
+
+    @property
     def first_jump(self) -> Matrix:
         """Row j is beta: the state in the first wrong slot of a cycle."""
         return self.rates / self.leaves[:, None]

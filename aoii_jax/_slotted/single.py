@@ -92,7 +92,8 @@ def with_threshold(problem: Problem, start: Vector, old: Tried, threshold: Scala
     going_on = jnp.where(wrong, problem.area(threshold), jnp.inf).min()
     so_far = jnp.where(problem.real, cycles.area / cycles.length, jnp.inf).min()
     beyond = jnp.minimum(so_far, going_on / problem.channel.length)
-    beyond = jnp.where(evaluation.rate <= NEGLIGIBLE * evaluation.frequency.sum(), jnp.inf, beyond)
+    hardly_sends = evaluation.rate <= NEGLIGIBLE * evaluation.frequency.sum()
+    beyond = jnp.where(hardly_sends, evaluation.mean * (1 + _SAME_COST), beyond)
     longest = ~(old.finite.thresholds > threshold).any()
     return Tried(
         used=k + 1,

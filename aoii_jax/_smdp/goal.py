@@ -10,6 +10,7 @@ from aoii_jax._model.arrays import Scalar, Value
 
 # Solvers aim this share under the budget, so that rounding cannot carry the rate over it.
 HEADROOM = 1e-10
+_RESOLVED = 1e-40  # of the fastest rate; restarts and cutoffs lie far below
 
 
 def headroom(mean: Scalar, spending: Scalar) -> Scalar:
@@ -44,6 +45,14 @@ class Goal(NamedTuple):
     def valid(self) -> Scalar:
         is_price = jnp.isfinite(self.amount) & (self.amount >= 0)
         return jnp.where(self.priced, is_price, self.amount > 0)
+
+    def is_too_small(self, fastest: Value) -> Value:
+        """Whether no model resolves such a budget beside the `fastest` rate."""
+        return ~self.priced & (self.amount < _RESOLVED * fastest)
+
+    def is_too_dear(self, fastest: Scalar, mean: Scalar) -> jax.Array:
+        """Whether such a rate would still matter at this price, beside the `mean`."""
+        return (self.price * fastest * _RESOLVED > mean) & (mean > 0)
 
     def finite(self) -> "Goal":
         """With a price of zero in place of an infinite budget, which means the same."""

@@ -3,7 +3,7 @@ import pytest
 
 import aoii_jax as aoii
 from tests.hard import hard_problem
-from tests.helpers import TERNARY, close, source
+from tests.helpers import TERNARY, close, source, unsettled
 
 
 def check(fleet, sources, mu, budget, penalties=None, kind="estimate"):
@@ -30,6 +30,7 @@ def test_the_budget_is_shared_at_one_price(budget):
     assert fleet.iterations <= 12
 
 
+@unsettled
 def test_hard_sources():
     for first in range(0, 90, 9):
         problems = [hard_problem(seed, 3) for seed in range(first, first + 9)]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import aoii_jax as aoii
-from tests.helpers import TERNARY, close, generator, source
+from tests.helpers import TERNARY, close, generator, source, unsettled
 
 pytestmark = pytest.mark.usefixtures("x64")
 STIFF = generator([[0, 1e4, 0.01], [2, 0, 1e-3], [0.05, 3e2, 0]])
@@ -28,6 +28,7 @@ def averages(way, Q, direction, thresholds, x):
 
 
 @pytest.mark.parametrize("way", ["exponential", "resolvent"])
+@unsettled
 def test_evaluate_in_both_modes(way):
     reverse = jax.jit(jax.jacrev(partial(averages, way), 3))
     forward = jax.jit(jax.jacfwd(partial(averages, way), 3))

@@ -6,7 +6,16 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import aoii_jax as aoii
-from tests.helpers import FAMILIES, REFERENCE, TERNARY, close, generator, random_problem, source
+from tests.helpers import (
+    FAMILIES,
+    REFERENCE,
+    TERNARY,
+    close,
+    generator,
+    random_problem,
+    source,
+    unsettled,
+)
 
 WAYS = ("exponential", "resolvent")
 CASES = [
@@ -17,6 +26,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("case", "way"), CASES, ids=[f"{c['source']}-{w}" for c, w in CASES])
+@unsettled
 def test_reference_values(case, way):
     Q, thresholds = source(case["source"]), np.array(case["thresholds"], float)
     thresholds = thresholds if thresholds.ndim else np.full(len(Q), thresholds)
@@ -26,6 +36,7 @@ def test_reference_values(case, way):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@unsettled
 def test_the_two_ways_agree(family):
     for seed in range(6):
         Q, mu, _ = random_problem(family, 20, seed)
@@ -77,6 +88,7 @@ def test_never_sending_has_its_closed_form_at_any_stiffness(way, slow):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@unsettled
 def test_probabilities_that_underflow_still_pick_the_estimate(way):
     limit = aoii.evaluate(TERNARY, 1, [0, 0, np.inf], way).mean_aoii
     close(aoii.evaluate(TERNARY, 1, [1e5] * 3, way).mean_aoii, limit, 1e-12)

@@ -7,7 +7,7 @@ import pytest
 
 import aoii_jax as aoii
 from tests.hard import failure, hard_problem, stationary
-from tests.helpers import FAULTS, close, generator, quiet
+from tests.helpers import FAULTS, close, generator, quiet, unsettled
 
 CASES = json.loads((FAULTS / "solver.json").read_text())
 PENALISED = json.loads((FAULTS / "penalised_pairs.json").read_text())
@@ -149,6 +149,7 @@ def test_stress(kind, size, penalised, seeds):
 
 @tiny_means
 @pytest.mark.parametrize("kind", ["estimate", "pair"])
+@unsettled
 def test_no_random_policy_beats_the_bound_under_a_penalty(kind):
     rng = np.random.default_rng(0)
     for seed in range(27):

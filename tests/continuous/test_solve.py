@@ -12,6 +12,7 @@ from tests.helpers import (
     quiet,
     random_problem,
     source,
+    unsettled,
 )
 
 OPTIMA = [case for case in REFERENCE["optima"] if case["policy"] != "pair"]
@@ -83,6 +84,7 @@ def test_labels_and_time_units_do_not_matter(family, n):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@unsettled
 def test_no_policy_within_budget_beats_the_bound(family):
     rng, feasible = np.random.default_rng(0), 0
     for seed in range(9):
@@ -121,6 +123,7 @@ def test_a_slack_budget_sends_at_once():
         assert aoii.solve(TERNARY, 1, budget).multiplier == 0
 
 
+@unsettled
 def test_the_single_threshold_is_exact_where_estimates_are_hardly_left():
     for seed in range(6):
         Q, mu, budget = random_problem("cyclic", 3, seed)

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import aoii_jax as aoii
 from tests.hard import failure
-from tests.helpers import SLOTTED, TERNARY, close, quiet
+from tests.helpers import SLOTTED, TERNARY, close, quiet, unsettled
 
 P = np.array(SLOTTED["sources"]["three"])
 STICKY = np.array([[0.9, 0.08, 0.02], [0.1, 0.7, 0.2], [0.05, 0.15, 0.8]])
@@ -71,6 +71,7 @@ def test_thresholds_of_a_million_slots_give_continuous_time(kind):
     close(best.mean_aoii, limit.mean_aoii, 1e-6)
 
 
+@unsettled
 def test_the_longest_of_far_thresholds_is_held_for_ever():
     """All chances of leaving an estimate underflow, and that of estimate 2 is the least."""
     found = aoii.evaluate(P, LINK, [1e6, 1e6, 1e9])

@@ -16,10 +16,11 @@ from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.history import Record
 from aoii_jax._smdp.mixture import Mixture, spend_budget
 from aoii_jax._smdp.model import Improvement
-from aoii_jax._smdp.multichain import connected
+from aoii_jax._smdp.multichain import WayOut
 from aoii_jax._smdp.multiplier import Newton, limit_step, newton_step, update_multiplier
 from aoii_jax._smdp.optimum import Answer
 from aoii_jax._smdp.search import dual_bound, meets_goal
+from aoii_jax._smdp.verification import verified
 from tests.helpers import close
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -168,11 +169,10 @@ def test_policies_that_never_meet_are_connected():
     apart = cycles([5, 1], [0, 2], [0, 0])
     under = candidate(0.0, 5.0, frequency=[1.0, 0])._replace(cycles=apart, reference=0)
     over = candidate(2.0, 1.0, frequency=[0, 1.0])._replace(cycles=apart, reference=1)
-    usual = Mixture.pure(jnp.zeros(2), jnp.zeros(3), 2)
-    found = connected(
-        usual, Bracket(over, under), 1.0, (jnp.ones(2), cycles([0, 0], [1, 1], [1, 1]))
-    )
-    close(found.averages[:2], [3, 1], 1e-8)
+    way_out = WayOut(jnp.ones(2), cycles([0, 0], [1, 1], [1, 1]))
+    found = verified(Bracket(over, under), Goal(1.0, False), 2.0, way_out)
+    close(found.mixture.averages[:2], [3, 1], 1e-8)
+    assert found.settling_time > 1e9
 
 
 def test_a_record_drops_what_does_not_fit():

@@ -19,9 +19,10 @@ from aoii_jax._smdp.cycles import Cycles, mix
 from aoii_jax._smdp.evaluation import determine_values
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.history import BOUND, Record
-from aoii_jax._smdp.mixture import best_mixture
+from aoii_jax._smdp.mixture import best_policies
 from aoii_jax._smdp.model import Improvement, Model
 from aoii_jax._smdp.optimum import judged, optimum_of
+from aoii_jax._smdp.verification import verified
 from tests.helpers import close
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -65,9 +66,12 @@ class Machine(NamedTuple):
 @jax.jit
 def solve(machine, goal):
     model = Model(machine.evaluate, machine.improve, max_iterations=100)
-    first = search.start(jnp.zeros(STATES), goal.price, jnp.ones(()), None, Record.empty(100))
+    policy = jnp.zeros(STATES)
+    cycles = machine.evaluate(policy, None)[0]
+    first = search.start(policy, goal.price, jnp.ones(()), None, Record.empty(100), cycles)
     last = search.run(model, goal, first)
-    return judged(optimum_of(last, goal, best_mixture(last, goal)), goal, 1e-8)
+    found = verified(best_policies(last), goal, last.final_multiplier)
+    return judged(optimum_of(last, goal, found), goal, 1e-8)
 
 
 def linear_program(machine, budget=1e9, price=0.0):

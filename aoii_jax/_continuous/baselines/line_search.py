@@ -26,6 +26,7 @@ from aoii_jax._smdp.optimum import Answer, Optimum
 from aoii_jax._smdp.solver import Task
 
 BINDING = 1 - 1e-6  # a rate from this share of the budget on spends it
+_NEGLIGIBLE = 1e-8  # a share of the cost
 _GOLDEN = 0.381966
 _STEPS = 62  # which narrow a bracket to 1e-13 of its width
 _SAME = 1e-12  # the compiler may round one point of the grid differently in two places
@@ -125,9 +126,16 @@ def minimise(
 
 
 def optimum_at(
-    evaluate: Callable[[Scalar], Evaluation], x: Scalar, goal: Goal, record: Record
+    evaluate: Callable[[Scalar], Evaluation],
+    x: Scalar,
+    goal: Goal,
+    record: Record,
+    rarest: jax.Array,
 ) -> Optimum:
-    """At the budget, the multiplier is the trade-off of the mean for the rate along x."""
+    """At the budget, the multiplier is the trade-off of the mean for the rate along x.
+
+    If x is the `rarest` sampling that was tried, a high price may call for less still.
+    """
     found, slope = jax.jvp(evaluate, (x,), (jnp.ones(()),))
     multiplier = jnp.where(
         found.rate >= goal.budget * BINDING, -slope.mean / slope.rate, goal.price
@@ -137,7 +145,10 @@ def optimum_at(
         answer=Answer.of(mixture, multiplier, jnp.zeros(())),
         iterations=jnp.asarray(_STEPS, int),
         ending=jnp.asarray(Ending.GOLDEN_SECTION, int),
-        status=first_true((found.multichain, Status.NEARLY_REDUCIBLE)),
+        status=first_true(
+            (found.multichain, Status.NEARLY_REDUCIBLE),
+            (rarest & (goal.price * found.rate > _NEGLIGIBLE * found.mean), Status.GAP_TOO_LARGE),
+        ),
         record=record,
         settling_time=found.settling_time,
     )

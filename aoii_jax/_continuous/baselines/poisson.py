@@ -77,7 +77,7 @@ def search(problem: Problem, goal: Goal, old: Progress, _: Index) -> Progress:
         return top * (_POINTS - 1 - k) / (_POINTS - 1)
 
     x, record = line_search.minimise(point, grid, jnp.asarray(_POINTS), goal, old.best.record)
-    best = line_search.optimum_at(evaluate, x, goal, record)
+    best = line_search.optimum_at(evaluate, x, goal, record, x < 1e-6)
     intensity = jnp.where(x > top - 4, jnp.inf, least * jnp.exp(x))
     spent = goal.priced | (best.answer.rate >= goal.budget * BINDING) | jnp.isinf(intensity)
     best = best._replace(

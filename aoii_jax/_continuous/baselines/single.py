@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from aoii_jax._continuous.baselines import line_search
-from aoii_jax._continuous.baselines.line_search import Point, Progress
+from aoii_jax._continuous.baselines.line_search import BINDING, Point, Progress
 from aoii_jax._continuous.estimate.first_guess import overspends
 from aoii_jax._continuous.estimate.growth import extend
 from aoii_jax._continuous.estimate.resolution import narrower
@@ -66,7 +66,7 @@ def search(table: Table, goal: Goal, old: Progress, _: Index) -> Progress:
     x, record = line_search.minimise(
         lambda x: Point.of(x, evaluate(x), goal), grid, count, goal, record
     )
-    best = line_search.optimum_at(evaluate, x, goal, record)
+    best = line_search.optimum_at(evaluate, x, goal, record, x >= longest * BINDING)
     best = best._replace(status=jnp.maximum(best.status, old.status))
     resolution, too_wide = narrower(table, x * real, best.answer.mean)
     new = Progress(best, resolution, too_wide & (best.status == Status.OK))

@@ -4,7 +4,7 @@ To evaluate is to look the cycles up, and to improve is to minimise over the tab
 past the table might win, the search pauses, the table gains a panel, and the search resumes.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from aoii_jax._model.endings import Ending
 from aoii_jax._model.errors import Status
 from aoii_jax._numerics.loops import batch_max, first_true, select
 from aoii_jax._smdp import search as smdp
+from aoii_jax._smdp.bracket import Bracket
 from aoii_jax._smdp.convergence import is_near
 from aoii_jax._smdp.cycles import Cycles
 from aoii_jax._smdp.evaluation import Evaluation
@@ -37,6 +38,7 @@ from aoii_jax._smdp.verification import verified
 
 _MAX_ITERATIONS = 300
 _NEAR_BUDGET = 0.3  # a relative miss below which a policy may ask for longer thresholds
+_RARE_RETURN, _MOST_HEADROOM = 1e-6, 1e-7
 _UNEXPLAINED = 1e-9  # of the mean: a gap that an optimal policy leaves only if rows end too early
 
 
@@ -149,12 +151,25 @@ def finish(problem: Problem, goal: Goal, progress: Progress) -> Optimum:
     """The best policy within budget that the search has seen, finished or not."""
     search, multiplier = progress.search, progress.search.final_multiplier
     ends = with_never_sending(problem, goal, best_policies(search), multiplier)
-    found = verified(ends, goal, multiplier)
+    found = verified(ends, _cautious(goal, ends, multiplier), multiplier)
     found = found._replace(mixture=found.mixture.simplified())
     return optimum_of(search, goal, found, progress.status)
 
 
 STAGE = Stage(begin, grow, iterate)
+
+
+def _cautious(goal: Goal, ends: Bracket, multiplier: Scalar) -> Goal:
+    """With more headroom for a mixture that comes back to its usual estimate by a tiny chance.
+
+    The table has such a chance only to some 8 digits, and the rate is no better.
+    """
+    over, under = ends
+    changes = over.frequency * cast(Cycles, over.cycles).moves.sum(1)
+    doubtful = over.known & (changes[under.reference] < _RARE_RETURN * changes.sum())
+    cheap = _UNEXPLAINED / 5 * under.mean / (multiplier * goal.amount)
+    share = jnp.minimum(jnp.minimum(cheap, _MOST_HEADROOM), (1 - under.rate / goal.amount) / 2)
+    return goal._replace(amount=goal.amount * jnp.where(doubtful, 1 - share, 1.0))
 
 
 def _may_ask_for_panel(

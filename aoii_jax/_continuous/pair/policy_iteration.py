@@ -158,7 +158,7 @@ def iterate(problem: Problem, goal: Goal, old: Progress, limit: Index) -> Progre
 def finish(problem: Problem, goal: Goal, progress: Progress) -> Optimum:
     """Infinite thresholds can keep two policies apart. Sending at once connects them."""
     search, multiplier = progress.search, progress.search.final_multiplier
-    ends = Bracket(*map(_absorbing_again, best_policies(search)))
+    ends = Bracket(*(_absorbing_again(problem, end) for end in best_policies(search)))
     ends = with_never_sending(problem, goal, ends, multiplier)
     found = verified(
         ends, goal, multiplier, WayOut(jnp.zeros_like(search.policy), progress.at_once)
@@ -182,7 +182,8 @@ def _never_absorbing(problem: Problem, cycles: Cycles, cutoff: Vector) -> Cycles
     )
 
 
-def _absorbing_again(end: Candidate) -> Candidate:
+def _absorbing_again(problem: Problem, end: Candidate) -> Candidate:
     """An estimate that never sends is truly never left."""
     cycles = cast(Cycles, end.cycles)
-    return end._replace(cycles=replace(cycles, moves=cycles.moves * (cycles.samples > 0)[:, None]))
+    never = (jnp.isinf(end.policy) | ~problem.wrong).all(1) & problem.real
+    return end._replace(cycles=replace(cycles, moves=cycles.moves * ~never[:, None]))
