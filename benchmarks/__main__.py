@@ -12,7 +12,7 @@ from benchmarks.measure import Setting, describe_device, isolated
 
 _SUITES = (
     "tasks starts solves breakdown pairs grid evaluation batches lanes methods events tuning "
-    "scaling against reading slotted"
+    "scaling against reading slotted gpu"
 )
 
 

@@ -28,6 +28,7 @@ _ESTIMATE = Solver(
     finish=per_estimate.finish,
     tangent=partial(derivatives.of_thresholds, estimate_cycles),
     working_bytes=lambda given, panels: table_bytes(given.size, panels),
+    tangent_bytes=lambda given: 1,
     tables=PanelTables(),
 )
 _PAPER = replace(

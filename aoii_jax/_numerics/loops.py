@@ -109,18 +109,38 @@ def loop(
     return lax.while_loop(lambda carry: batch_any(carry[1]), turn, (state, running(state)))[0]
 
 
+def while_in_blocks(
+    running: Callable[[State], jax.Array], step: Callable[[State], State], state: State, block: int
+) -> State:
+    """`lax.while_loop`, which asks whether to go on only after each `block` of steps.
+
+    A GPU waits for the host at each such question, but not within a loop of known length.
+    """
+
+    def steps(state: State) -> State:
+        return lax.fori_loop(0, block, lambda _, old: select(running(old), step(old), old), state)
+
+    return lax.while_loop(running, step if block == 1 else steps, state)
+
+
 def map_lanes(function: Callable[..., Any], lanes: int, *arguments: Any) -> Any:
     """`vmap`, over up to `lanes` items at a time. Reverse mode keeps only their inputs."""
     size = len(jax.tree.leaves(arguments)[0])
-    if lanes >= size > 1:
-        return jax.vmap(function)(*arguments)
     if lanes == 1 or size == 1:
         return lax.map(lambda item: jax.checkpoint(function)(*item), arguments)
+    return map_chunks(jax.vmap(function), lanes, *arguments)
+
+
+def map_chunks(function: Callable[..., Any], most: int, *arguments: Any) -> Any:
+    """A function of whole stacks, applied to at `most` so many of their items at a time."""
+    size = len(jax.tree.leaves(arguments)[0])
+    if most >= size:
+        return function(*arguments)
     # Equal chunks compile once; the last one repeats the last item.
-    count = -(-size // lanes)
+    count = -(-size // most)
     rows = jnp.minimum(jnp.arange(count * -(-size // count)), size - 1).reshape(count, -1)
     chunks = jax.tree.map(lambda leaf: leaf[rows], arguments)
-    stacked = lax.map(lambda chunk: jax.checkpoint(jax.vmap(function))(*chunk), chunks)
+    stacked = lax.map(lambda chunk: jax.checkpoint(function)(*chunk), chunks)
     return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:size], stacked)
 
 

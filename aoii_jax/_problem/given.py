@@ -33,6 +33,10 @@ class Arrays(NamedTuple):
         """The source's rates per unit time, with minus their sums on the diagonal."""
         raise NotImplementedError
 
+    def side_by_side(self) -> Any:
+        """For a program that solves many problems at once, on an accelerator."""
+        return self
+
     def copied_state(self) -> int:
         """The real state whose rates the added ones get."""
         raise NotImplementedError

@@ -14,7 +14,7 @@ from jax import lax
 
 from aoii_jax._model.arrays import Carry
 from aoii_jax._model.errors import Status
-from aoii_jax._numerics.loops import map_lanes, select
+from aoii_jax._numerics.loops import map_chunks, map_lanes, select
 from aoii_jax._runtime.failure import finished, screened
 from aoii_jax._runtime.whole import advance, solve_one
 from aoii_jax._smdp.goal import Goal
@@ -28,26 +28,35 @@ _SHORT = 8  # the capacity of a short table
 
 def lanes_within(memory: float, solver: Solver, given: Any, capacity: int) -> int:
     """The most lanes that fit, for problems like those `given`."""
-    short, long = (
-        int(memory // solver.working_bytes(given, own)) for own in (min(capacity, _SHORT), capacity)
-    )
-    many = min(short, long * _NARROWER)
-    return many if many > _NARROWER else max(1, long)
+    many = int(memory // bytes_per_lane(solver, given, capacity))
+    few = min(int(memory // solver.working_bytes(given, capacity)), _NARROWER)
+    return many if many > _NARROWER else max(1, few)
+
+
+def bytes_per_lane(solver: Solver, given: Any, capacity: int) -> float:
+    """If there are enough lanes for wide and narrow rounds."""
+    short, long = (solver.working_bytes(given, own) for own in (min(capacity, _SHORT), capacity))
+    return max(short, long / _NARROWER)
 
 
 def solve_many(solver: Solver, capacity: int, lanes: int, given: Any, tasks: Task) -> Optimum:
     """`solve_one` along the first axis of every array, up to `lanes` at a time."""
     if (lanes := min(lanes, len(tasks.tolerance))) == 1:
         return map_lanes(partial(solve_one, solver, capacity, False), 1, given, tasks)
-    problems, tasks, status = map_lanes(partial(screened, solver), lanes, given, tasks)
+    return map_chunks(partial(_side_by_side, solver, capacity), lanes, given.side_by_side(), tasks)
+
+
+def _side_by_side(solver: Solver, capacity: int, given: Any, tasks: Task) -> Optimum:
+    lanes = len(tasks.tolerance)
+    problems, tasks, status = jax.vmap(partial(screened, solver))(given, tasks)
     progress = None
     for stage in solver.stages:
-        progress = map_lanes(partial(_begin, stage), lanes, problems, tasks, progress)
+        progress = jax.vmap(partial(_begin, stage))(problems, tasks, progress)
         rounds = partial(_rounds, solver.tables, stage, problems, tasks.goal)
         if wide := lanes > _NARROWER:
             progress = rounds(min(capacity, _SHORT), lanes, progress, last=False)
         progress = rounds(capacity, lanes // _NARROWER if wide else lanes, progress, last=True)
-    return map_lanes(partial(finished, solver), lanes, problems, tasks, progress, status)
+    return jax.vmap(partial(finished, solver))(problems, tasks, progress, status)
 
 
 def _begin(stage: Stage, problem: Any, task: Task, earlier: Any) -> Any:

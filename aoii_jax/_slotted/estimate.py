@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar, Vector
-from aoii_jax._numerics.loops import select
+from aoii_jax._numerics.loops import select, while_in_blocks
 from aoii_jax._slotted.forward import MOST_STEPS, NEGLIGIBLE, Trace
 from aoii_jax._slotted.problem import OLDEST
 from aoii_jax._slotted.sending import Sending
@@ -109,10 +109,11 @@ def _scan(equation: Equation, thresholds: Vector) -> _Scan:
         It starts from an age that has been tried, since that may be a minimum.
         """
         last = old.steps + shortest
-        new = lax.while_loop(
+        new = while_in_blocks(
             lambda scan: going(scan) & (scan.steps <= last),
             lambda scan: _one_age(equation, sending, scan, waits=scan.steps < last),
             old,
+            problem.channel.block,
         )
         if math.isinf(shortest):
             return new

@@ -10,6 +10,7 @@ by `span`. After the last threshold and the last break, `tail` gives the rest.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -85,23 +86,29 @@ def sweep_forward(
     def running(sweep: _Sweep) -> jax.Array:
         return (sweep.age < tail_age.max()) & (sweep.steps < MOST_STEPS) & ~hopeless
 
+    def slot_at(age: Scalar, going: jax.Array) -> tuple[Slot, jax.Array]:
+        """And the cycles that take it."""
+        return slot_of(problem, table <= age, wrong), going & (age < tail_age)
+
+    def one_slot(old: _Sweep, going: jax.Array) -> _Sweep:
+        new = _after_slot(problem, *slot_at(old.age, going), old)
+        return new._replace(age=old.age + going, steps=old.steps + going)
+
+    def stretch(count: Scalar, going: jax.Array, old: _Sweep) -> _Sweep:
+        slot, active = slot_at(old.age, going)
+        apply = partial(_after_span, problem, slot, active)
+        return through_spans(problem, slot, count, apply, old, differentiable)
+
     def step(old: _Sweep, going: jax.Array) -> _Sweep:
-        """One slot, and before it all but the last of a long stretch."""
-        slot, active = slot_of(problem, table <= old.age, wrong), going & (old.age < tail_age)
+        """All but the last slot of a long stretch, and then one slot or a block of them."""
         if math.isfinite(shortest):
             events = jnp.concatenate([table.ravel(), problem.breaks])
             count = jnp.where(events > old.age, events, tail_age.max()).min() - old.age - 1
             count = jnp.where(going & (count >= shortest), count, 0.0)
-
-            def stretch(sweep: _Sweep) -> _Sweep:
-                def apply(span: Span, sweep: _Sweep) -> _Sweep:
-                    return _after_span(problem, slot, active, span, sweep)
-
-                return through_spans(problem, slot, count, apply, sweep, differentiable)
-
-            old = lax.cond(batch_any(count > 0), stretch, lambda same: same, old)
-        new = _after_slot(problem, slot, active, old)
-        return new._replace(age=old.age + going, steps=old.steps + going)
+            old = lax.cond(batch_any(count > 0), partial(stretch, count, going), lambda x: x, old)
+        if (block := problem.channel.block) == 1:
+            return one_slot(old, going)
+        return lax.fori_loop(0, block, lambda _, x: one_slot(x, going & running(x)), old)
 
     beta, zeros = problem.first_jump, jnp.zeros(n)
     first = _Sweep(

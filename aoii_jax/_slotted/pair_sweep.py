@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar, Vector
-from aoii_jax._numerics.loops import select
+from aoii_jax._numerics.loops import select, while_in_blocks
 from aoii_jax._slotted.forward import MOST_STEPS
 from aoii_jax._slotted.span import break_even
 from aoii_jax._slotted.terminal import Terminal
@@ -71,10 +71,11 @@ def sweep_back(
 
     def slots_then_skips(old: Sweep) -> Sweep:
         """A skip is tried once the slots since the last have cost as much as it does."""
-        new = lax.while_loop(
+        new = while_in_blocks(
             lambda sweep: going(sweep) & (sweep.age > old.age - shortest),
             partial(_one_slot, equation, ending),
             old,
+            equation.problem.channel.block,
         )
         if not skips:
             return new

@@ -18,6 +18,7 @@ from aoii_jax._problem.given import Arrays, real_states, wrong_pairs
 from aoii_jax._problem.screening import is_generator, is_stochastic, status_of
 
 OLDEST = 2.0**52  # slots; past this age, floats cannot count them one by one
+_BLOCK = 16  # slots
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +30,7 @@ class Channel:
     length: Scalar
     instant: jax.Array
     late: bool = field(metadata={"static": True})
+    block: int = field(default=1, metadata={"static": True})  # slots per turn of a sweep's loop
 
 
 class Problem(NamedTuple):
@@ -168,6 +170,9 @@ class Given(Arrays):
     def generator(self) -> Matrix:
         moves = self.matrix * (1 - np.eye(self.size))
         return (moves - np.eye(self.size) * moves.sum(-1)[..., None]) / self.channel.length.max()
+
+    def side_by_side(self) -> "Given":
+        return self._replace(channel=replace(self.channel, block=_BLOCK))
 
     def copied_state(self) -> int:
         """The one that stays longest, whose update can arrive in time if any can."""

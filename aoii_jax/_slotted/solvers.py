@@ -44,7 +44,7 @@ def _class(
     kind: Kind, begin: Callable[..., Any], finish: Callable[..., Any], **options: Any
 ) -> PolicyClass:
     stages = (Stage(begin, None, search.iterate, heavy=True),)
-    parts = screen, stages, finish, answers.tangent, _working_bytes
+    parts = screen, stages, finish, answers.tangent, _working_bytes, lambda given: 1
     solver = Solver(f"slotted {kind.name}", *parts, sizes=partial(_sizes, kind), **options)
     return PolicyClass(kind, threshold_cycles, {"auto": solver}, out_of_reach=Status.TOO_MANY_SLOTS)
 

@@ -110,6 +110,7 @@ class Solver:
         tangent: (whether a price was given, problem, goal, answer, change of the problem, change of
             the amount) -> change of the answer. A part of the problem that stays changes by None.
         working_bytes: (the caller's arrays, capacity) -> the memory that one problem needs.
+        tangent_bytes: the caller's arrays -> the same for its gradient.
         sizes: the caller's arrays -> the numbers of states that they may be padded to.
         tolerance: the default for a task.
         has_bound: its optimum has a lower bound.
@@ -122,6 +123,7 @@ class Solver:
     finish: Callable[[Any, Goal, Any], Optimum]
     tangent: Callable[..., Answer]
     working_bytes: Callable[[Any, int], float]
+    tangent_bytes: Callable[[Any], float]
     tables: Tables = Tables()
     sizes: Callable[[Any], Sequence[int]] = lambda given: SIZES
     tolerance: float = 1e-8
