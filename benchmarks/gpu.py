@@ -20,7 +20,7 @@ import aoii_jax as aoii
 from benchmarks.measure import BUDGET, MU, Row, Setting, isolated
 
 _PROBLEMS = 32
-_SMALL = [
+_CASES = [
     *(f"continuous {kind}" for kind in ("estimate", "pair", "single", "poisson")),
     *(f"continuous estimate {extra}" for extra in ("paper", "descent", "gradient", "penalty")),
     *(f"{time} {kind}" for time in ("preempt", "late") for kind in ("estimate", "pair", "single")),
@@ -50,7 +50,8 @@ def run(setting: Setting) -> Iterator[Row]:
     if not find_spec("jax_cuda12_plugin"):
         yield Row("programs compiled for an H100", "skipped: jax-cuda12-plugin is not installed")
         return
-    for name in [f"{case} {n}" for n in (8, 128) for case in _SMALL][: 1 if setting.quick else None]:
+    names = [f"{case} {size}" for size in (8, 128) for case in _CASES]
+    for name in names[:1] if setting.quick else names:
         yield Row(f"for an H100, {_PROBLEMS} problems: {name}", str(isolated(compiled, name)))
 
 
@@ -72,7 +73,8 @@ def compiled(name: str) -> Compiled:
     gradient = "gradient" in words
     function = jax.grad(lambda Qs: solved(Qs).mean_aoii.sum()) if gradient else solved
     shape, start = (_PROBLEMS, int(size), int(size)), time.perf_counter()
-    Qs = jax.ShapeDtypeStruct(shape, np.float64, sharding=jax.sharding.SingleDeviceSharding(_h100()))
+    whole = jax.NamedSharding(jax.sharding.Mesh([_h100()], "gpu"), jax.P())
+    Qs = jax.ShapeDtypeStruct(shape, np.float64, sharding=whole)
     with patch("aoii_jax._runtime.devices.side_by_side", lambda device: True):
         program = jax.jit(function).lower(Qs).compile()
     seconds, text = time.perf_counter() - start, program.as_text()
@@ -89,12 +91,12 @@ def compiled(name: str) -> Compiled:
 def _estimate(size: int, mu: Any, policy: str, method: str, penalty: Any, gradient: bool) -> float:
     from aoii_jax._api.channels import cost_of, given_of
     from aoii_jax._api.method import Method
-    from aoii_jax._runtime.rounds import bytes_per_lane
+    from aoii_jax._runtime.rounds import bytes_of_lanes
 
     given = given_of(np.zeros((size, size)), mu, cost_of(penalty, size))
     solver = Method(mu, policy, method).solver
-    solving = bytes_per_lane(solver, given, solver.tables.ample(size, None))
-    return _PROBLEMS * max(solving, gradient * solver.tangent_bytes(given))
+    solving = bytes_of_lanes(solver, given, solver.tables.ample(size, None), _PROBLEMS)
+    return max(solving, gradient * _PROBLEMS * solver.tangent_bytes(given))
 
 
 def _h100() -> Any:

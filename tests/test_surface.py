@@ -58,9 +58,15 @@ def surface():
     return found | {f"aoii {name}": flags(sub) for name, sub in commands.choices.items()}
 
 
+def follows_device(path, new):
+    """The default limit on memory is still 2e9 on a CPU."""
+    return bool({"memory_limit", "--memory-limit"} & set(path)) and str(new).endswith("None")
+
+
 def check_kept(old, new, path):
     if not isinstance(old, dict):
-        assert new == old or (old, new) == ("required", "optional"), path
+        relaxed = (old, new) == ("required", "optional") or follows_device(path, new)
+        assert new == old or relaxed, path
         return
     for name, part in old.items():
         assert name in new, (*path, name)

@@ -68,7 +68,7 @@ def allocate(
     penalty: Any = None,
     tolerance: float | None = None,
     max_panels: int | None = None,
-    memory_limit: float = 2e9,
+    memory_limit: float | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Fleet:
     """The policies with the least sum of mean penalties whose rates add up to at most `budget`.

@@ -35,7 +35,7 @@ def solve_batch(
     price: Any = None,
     tolerance: float | None = None,
     max_panels: int | None = None,
-    memory_limit: float = 2e9,
+    memory_limit: float | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
     penalty: Penalty | None = None,
@@ -54,7 +54,8 @@ def solve_batch(
     Args:
         Qs: (..., N, N) matrices, or one source, or a list of sources. Their sizes may differ.
         mu: rates, or `Slots` with success probabilities.
-        memory_limit: bytes of working memory per device. One problem always runs.
+        memory_limit: bytes of working memory per device. The default is 2e9 on a CPU, and three
+            quarters of an accelerator's free memory. One problem always runs.
         devices: the devices to shard over. The default is `jax.devices()`.
         progress: whether to show a bar on standard error. The default is on a terminal.
         penalty: one for all problems. Named weights need the states in one order.
@@ -145,12 +146,12 @@ def _warn_of_rows(parts: list[Optimum], batches: list[Batch]) -> None:
 
 
 def problems_at_once(
-    size: int, mu: Any, policy: str, penalty: Any, memory: float, devices: Sequence[Any]
+    size: int, mu: Any, policy: str, penalty: Any, memory: float | None, devices: Sequence[Any]
 ) -> int:
     """How many such problems the devices work on at a time, given enough of them."""
     with float64():
         given = given_of(np.zeros((size, size)), mu, cost_of(penalty, size))
-    return Hardware(memory, devices).problems_at_once(Method(mu, policy).solver, given)
+    return Hardware.of(memory, devices).problems_at_once(Method(mu, policy).solver, given)
 
 
 def _broadcast(sources: tuple[int, ...], mu: Any, amount: Any, xp: Any) -> tuple[Any, Any, Any]:

@@ -200,4 +200,7 @@ def parser() -> argparse.ArgumentParser:
         "--expr", default="state == 1", help="the alert's expression (default: state == 1)"
     )
     options.output(sub, "write to this file instead of printing")
+
+    sub = command("check:check", "test and time the library on this machine's device", "--json")
+    options.device(sub)
     return root

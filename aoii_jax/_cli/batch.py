@@ -51,7 +51,7 @@ def batch(args: Namespace) -> int:
     PROBLEMS.check(total)
     largest = max(len(entry.matrix) for entry in entries)
     RESULTS.check(total * largest ** KINDS[args.policy].axes)
-    memory = positive("--memory-limit", args.memory_limit)
+    memory = None if args.memory_limit is None else positive("--memory-limit", args.memory_limit)
     inputs.start_jax(args)
     chunk_size = (
         _chunk_size(args, channels[0], penalty, max(largest, 2), memory)
@@ -108,7 +108,7 @@ def batch(args: Namespace) -> int:
     return status
 
 
-def _chunk_size(args: Namespace, mu: Any, penalty: Any, size: int, memory: float) -> int:
+def _chunk_size(args: Namespace, mu: Any, penalty: Any, size: int, memory: float | None) -> int:
     """Enough to fill every device, and a few seconds of work where that is more."""
     import jax
 

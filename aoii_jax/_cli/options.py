@@ -43,8 +43,7 @@ def problem(sub: Any, many: bool = False, mu_required: bool = True, each: bool =
         help="with --success, look at a generator this often. Without it, SOURCE is a probability "
         "matrix, and ages and budgets count in slots",
     )
-    sub.add_argument("--device", choices=("cpu", "gpu"), help="default: a GPU if JAX finds one")
-    cache(sub)
+    device(sub)
     penalty(sub, each)
     group = sub.add_argument_group(
         "reading the source",
@@ -74,6 +73,11 @@ def no_slots(sub: Any) -> None:
     sub.add_argument("--success", "--timing", "--slot", action=_NotInSlots, help=argparse.SUPPRESS)
 
 
+def device(sub: Any) -> None:
+    sub.add_argument("--device", choices=("cpu", "gpu"), help="default: a GPU if JAX finds one")
+    cache(sub)
+
+
 def cache(sub: Any) -> None:
     sub.add_argument(
         "--no-cache", action="store_true", help="neither read nor keep compiled programs on disk"
@@ -84,9 +88,8 @@ def memory(sub: Any) -> None:
     sub.add_argument(
         "--memory-limit",
         type=float,
-        default=2e9,
         metavar="BYTES",
-        help="of working memory per device (default: 2e9)",
+        help="of working memory per device (default: 2e9 on a CPU, most of what a GPU has free)",
     )
 
 

@@ -6,13 +6,12 @@ The other half is in `_model/kinds.py`. All other code asks one of the two.
 from dataclasses import replace
 from functools import partial
 
-from aoii_jax._continuous import derivatives
+from aoii_jax._continuous import derivatives, memory
 from aoii_jax._continuous.baselines import line_search, poisson, single
 from aoii_jax._continuous.estimate import comparison, descent, paper
 from aoii_jax._continuous.estimate import policy_iteration as per_estimate
 from aoii_jax._continuous.estimate.capacity import PanelTables
 from aoii_jax._continuous.estimate.cycles import WAYS, estimate_cycles
-from aoii_jax._continuous.estimate.table import table_bytes
 from aoii_jax._continuous.pair import policy_iteration as per_pair
 from aoii_jax._continuous.pair.forward import pair_cycles
 from aoii_jax._continuous.pair.stepping import check_pair_size
@@ -27,8 +26,8 @@ _ESTIMATE = Solver(
     stages=(per_estimate.STAGE,),
     finish=per_estimate.finish,
     tangent=partial(derivatives.of_thresholds, estimate_cycles),
-    working_bytes=lambda given, panels: table_bytes(given.size, panels),
-    tangent_bytes=lambda given: 1,
+    working_bytes=memory.with_table,
+    tangent_bytes=partial(memory.matrices, 400),
     tables=PanelTables(),
 )
 _PAPER = replace(
@@ -47,6 +46,8 @@ _PAIR = replace(
     stages=(per_estimate.STAGE, per_pair.STAGE),
     finish=per_pair.finish,
     tangent=partial(derivatives.of_thresholds, pair_cycles),
+    working_bytes=memory.of_pairs,
+    tangent_bytes=partial(memory.matrices, 500),
     tolerance=1e-6,
 )
 _SINGLE = replace(
@@ -64,6 +65,8 @@ _POISSON = replace(
     screen=screen_one_piece,
     stages=(poisson.STAGE,),
     tangent=partial(derivatives.of_parameter, poisson.poisson_cycles),
+    working_bytes=partial(memory.matrices, 40),
+    tangent_bytes=partial(memory.matrices, 60),
     tables=Tables(),
 )
 _METHODS = {"auto": _ESTIMATE, "paper": _PAPER, "gradient": _GRADIENT}

@@ -5,14 +5,19 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
 from aoii_jax._model.checks import positive
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.threads import usable_cores
+from aoii_jax._runtime.precision import with_float64
 from aoii_jax._runtime.programs import default_device
 from aoii_jax._runtime.rounds import lanes_within
 from aoii_jax._smdp.solver import Solver
 
+_USUAL_MEMORY = 2e9  # bytes, where a device does not tell
+_FREE_SHARE = 0.75  # the rest is for inputs, results and gaps between them
 _MOST_LANES = 2**14
 # Problems in one call on a CPU share its overhead, up to so many, and so many entries of Q.
 _CPU_CHUNK, _CPU_CHUNK_ENTRIES = 32, 2**16
@@ -24,9 +29,28 @@ def side_by_side(device: Any) -> bool:
     return device.platform != "cpu"
 
 
-def traced_lanes(solver: Solver, given: Any, capacity: int, memory: float) -> int:
-    """For a batch under a transformation."""
-    return lanes_within(memory, solver, given, capacity) if side_by_side(default_device()) else 1
+def checked_memory(limit: float | None, devices: Sequence[Any]) -> float:
+    """The bytes for each device. Without a limit, most of what an accelerator has free."""
+    if limit is not None:
+        return positive("memory_limit", limit)
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    stats = [device.memory_stats() or {} for device in local if side_by_side(device)]
+    free = [
+        own["bytes_limit"] - own.get("bytes_in_use", 0) for own in stats if "bytes_limit" in own
+    ]
+    memory = _FREE_SHARE * min(free) if free else _USUAL_MEMORY
+    if free and len(local) < len(devices):  # all hosts must run the same program
+        memory = multihost_utils.process_allgather(np.float64(memory)).min()
+    return float(memory)
+
+
+def traced_lanes(solver: Solver, given: Any, capacity: int, limit: float | None) -> tuple[int, int]:
+    """For a batch under a transformation: those of the solve, and those of its derivative."""
+    memory = checked_memory(limit, [default_device()])
+    if not side_by_side(default_device()):
+        return 1, 1
+    lanes = lanes_within(memory, solver, given, capacity, len(given.matrix))
+    return lanes, max(1, int(memory // solver.tangent_bytes(given)))
 
 
 class Layout(NamedTuple):
@@ -44,11 +68,12 @@ class Hardware(NamedTuple):
     devices: Sequence[Any]
 
     @staticmethod
-    def of(memory_limit: float, devices: Sequence[Any] | None) -> "Hardware":
+    def of(memory_limit: float | None, devices: Sequence[Any] | None) -> "Hardware":
         devices = jax.devices() if devices is None else devices
         if len(devices) == 0:
             raise InputError("the list of devices is empty")
-        return Hardware(positive("memory_limit", memory_limit), devices)
+        devices = with_float64(devices)
+        return Hardware(checked_memory(memory_limit, devices), devices)
 
     @property
     def side_by_side(self) -> bool:
@@ -62,8 +87,8 @@ class Hardware(NamedTuple):
         """For `count` problems like those `given`."""
         devices = len(self.devices)
         if self.side_by_side:
-            needed = _power_of_two(2 * math.ceil(count / devices) - 1)
-            lanes = min(_power_of_two(lanes_within(self.memory, solver, given, capacity)), needed)
+            needed = min(_power_of_two(2 * math.ceil(count / devices) - 1), _MOST_LANES)
+            lanes = lanes_within(self.memory, solver, given, capacity, needed)
             return Layout(lanes, lanes * devices, 1)
         chunk = min(_CPU_CHUNK, _power_of_two(_CPU_CHUNK_ENTRIES / given.size**2))
         fitting = _power_of_two(self.memory / solver.working_bytes(given, capacity))

@@ -9,11 +9,12 @@ import numpy as np
 
 from aoii_jax._model.chain import register_chain
 from aoii_jax._model.checks import is_traced
-from aoii_jax._model.errors import PrecisionError
+from aoii_jax._model.errors import PrecisionError, warn
 from aoii_jax._model.penalty import register_penalty
 from aoii_jax._model.slots import register_slots
 from aoii_jax._model.source import register_source
 from aoii_jax._numerics.settings import enable_x64, exact
+from aoii_jax._runtime.programs import default_device
 
 register_source()
 register_chain()
@@ -22,13 +23,22 @@ register_slots()
 
 Tree = TypeVar("Tree")
 
+_PLATFORMS = ("cpu", "gpu", "cuda", "rocm")  # TPUs and Metal lack float64
+
 
 @contextmanager
 def float64(*arguments: Any) -> Iterator[bool]:
     """Work in float64, and yield whether the call is traced."""
     if not is_traced(*arguments):
         # Leaving any enclosing trace keeps concrete calls concrete inside a user's jit.
-        with enable_x64(), exact(), jax.core.eval_context(), _without_mesh(), _without_checks():
+        with (
+            enable_x64(),
+            exact(),
+            jax.core.eval_context(),
+            _without_mesh(),
+            _without_checks(),
+            _on_float64_device(),
+        ):
             yield False
     elif jax.config.read("jax_enable_x64"):
         with exact():
@@ -50,6 +60,21 @@ def _without_checks() -> Iterator[None]:
         jax.transfer_guard("allow"),
     ):
         yield
+
+
+def with_float64(devices: Sequence[Any]) -> Sequence[Any]:
+    """Those that have float64, or else the CPU. Others are passed over, with a notice."""
+    usable = [device for device in devices if device.platform in _PLATFORMS]
+    if others := [device for device in devices if device not in usable]:
+        instead = "it is passed over" if usable else "the CPU is used in its place"
+        warn(f"the {others[0].platform} device has no float64, so {instead}")
+    return usable or jax.local_devices(backend="cpu")[:1]
+
+
+def _on_float64_device() -> Any:
+    default = default_device()
+    (device,) = with_float64([default])
+    return nullcontext() if device is default else jax.default_device(device)
 
 
 def _without_mesh() -> Any:

@@ -26,17 +26,17 @@ _NARROWER = 16  # times
 _SHORT = 8  # the capacity of a short table
 
 
-def lanes_within(memory: float, solver: Solver, given: Any, capacity: int) -> int:
-    """The most lanes that fit, for problems like those `given`."""
-    many = int(memory // bytes_per_lane(solver, given, capacity))
-    few = min(int(memory // solver.working_bytes(given, capacity)), _NARROWER)
-    return many if many > _NARROWER else max(1, few)
+def lanes_within(memory: float, solver: Solver, given: Any, capacity: int, most: int) -> int:
+    """The `most` lanes, halved until they fit, for problems like those `given`."""
+    while most > 1 and bytes_of_lanes(solver, given, capacity, most) > memory:
+        most = (most + 1) // 2
+    return most
 
 
-def bytes_per_lane(solver: Solver, given: Any, capacity: int) -> float:
-    """If there are enough lanes for wide and narrow rounds."""
+def bytes_of_lanes(solver: Solver, given: Any, capacity: int, lanes: int) -> float:
+    """The working memory of `solve_many`: that of its wide or its narrow rounds."""
     short, long = (solver.working_bytes(given, own) for own in (min(capacity, _SHORT), capacity))
-    return max(short, long / _NARROWER)
+    return max(lanes * short, (lanes // _NARROWER if lanes > _NARROWER else lanes) * long)
 
 
 def solve_many(solver: Solver, capacity: int, lanes: int, given: Any, tasks: Task) -> Optimum:

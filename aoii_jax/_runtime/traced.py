@@ -36,13 +36,13 @@ def solve(solver: Solver, given: Any, task: Task, at_price: bool, most: int | No
 
 
 def solve_stack(
-    solver: Solver, given: Any, tasks: Task, at_price: bool, most: int | None, memory: float
+    solver: Solver, given: Any, tasks: Task, at_price: bool, most: int | None, memory: float | None
 ) -> Optimum:
     """The problems along the first axis of every array."""
     capacity = solver.tables.ample(given.size, most)
-    lanes = traced_lanes(solver, given, capacity, memory)
+    lanes, of_derivative = traced_lanes(solver, given, capacity, memory)
     best = run(solve_many, (solver, capacity, lanes), *lax.stop_gradient((given, tasks)))
-    return run(_each_differentiable, (solver, at_price, lanes), best, given, tasks)
+    return run(_each_differentiable, (solver, at_price, of_derivative), best, given, tasks)
 
 
 def _each_differentiable(solver: Solver, at_price: bool, lanes: int, *rows: Any) -> Optimum:

@@ -23,7 +23,7 @@ from aoii_jax._smdp.evaluation import Evaluation
 from aoii_jax._smdp.model import Improvement
 from aoii_jax._smdp.multichain import highest_rate
 
-_CAPACITY = 1024
+CAPACITY = 1024
 _GROWTH = 1.125  # from one point of the grid to the next
 _SAME_COST = 1e-12
 
@@ -44,11 +44,11 @@ class Tried(NamedTuple):
     def empty(size: int) -> "Tried":
         return Tried(
             jnp.zeros((), int),
-            jnp.full(_CAPACITY, jnp.nan, float),
-            jnp.zeros((_CAPACITY, 3)),
-            jnp.zeros((_CAPACITY, size)),
-            jnp.zeros(_CAPACITY),
-            jnp.zeros(_CAPACITY),
+            jnp.full(CAPACITY, jnp.nan, float),
+            jnp.zeros((CAPACITY, 3)),
+            jnp.zeros((CAPACITY, size)),
+            jnp.zeros(CAPACITY),
+            jnp.zeros(CAPACITY),
             jnp.zeros(()),
             jnp.asarray(False),
         )
@@ -103,7 +103,7 @@ def with_threshold(problem: Problem, start: Vector, old: Tried, threshold: Scala
         highest_rate=old.highest_rate.at[k].set(highest_rate(cycles, evaluation.frequency)),
         settling_time=old.settling_time.at[k].set(evaluation.settling_time),
         beyond=jnp.where(longest, beyond, old.beyond),
-        failed=old.failed | trace.out_of_reach | (k + 1 == _CAPACITY),
+        failed=old.failed | trace.out_of_reach | (k + 1 == CAPACITY),
     )
 
 

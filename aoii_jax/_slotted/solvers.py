@@ -7,7 +7,7 @@ from typing import Any
 from aoii_jax._model.errors import LimitError, Status
 from aoii_jax._model.kinds import ESTIMATE, PAIR, SINGLE, Kind
 from aoii_jax._problem.classes import PolicyClass
-from aoii_jax._slotted import answers
+from aoii_jax._slotted import answers, memory
 from aoii_jax._slotted import policy_iteration as search
 from aoii_jax._slotted.forward import is_coupled, threshold_cycles
 from aoii_jax._slotted.problem import Given, screen
@@ -36,15 +36,12 @@ def _sizes(kind: Kind, given: Given) -> tuple[int, ...]:
     return _COUPLED_SIZES if coupled else _SIZES
 
 
-def _working_bytes(given: Given, _: int) -> float:
-    return 8 * (10 * given.size**3 + 100 * given.size**2)
-
-
 def _class(
     kind: Kind, begin: Callable[..., Any], finish: Callable[..., Any], **options: Any
 ) -> PolicyClass:
     stages = (Stage(begin, None, search.iterate, heavy=True),)
-    parts = screen, stages, finish, answers.tangent, _working_bytes, lambda given: 1
+    sizes = partial(memory.working_bytes, kind), partial(memory.tangent_bytes, kind)
+    parts = screen, stages, finish, answers.tangent, *sizes
     solver = Solver(f"slotted {kind.name}", *parts, sizes=partial(_sizes, kind), **options)
     return PolicyClass(kind, threshold_cycles, {"auto": solver}, out_of_reach=Status.TOO_MANY_SLOTS)
 

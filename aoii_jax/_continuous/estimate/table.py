@@ -100,7 +100,7 @@ class Table(NamedTuple):
 
 
 def table_bytes(size: int, panels: int) -> int:
-    """Working memory of a solve that holds a table."""
+    """About the memory of a table, by which its capacity is chosen."""
     return 8 * ((panels * panel.TERMS + 100) * size**2 + (panels + 12) * 200 * size)
 
 

@@ -22,7 +22,7 @@ from aoii_jax._numerics.taylor import System
 Rows = TypeVar("Rows")
 
 _MAX_STATES = 512
-_TOGETHER_UP_TO = 16  # states; with more, exponentials are taken one by one and stay in the cache
+TOGETHER_UP_TO = 16  # states; with more, exponentials are taken one by one and stay in the cache
 _SHORTEST_EXPONENTIAL = 3.0  # Taylor steps
 _PRODUCTS_PER_STEP = 25
 _MAX_OPERATIONS = 1e13  # in one sweep, which holds it to minutes
@@ -54,13 +54,13 @@ def takes_exponential(saved: Vector, remaining: Vector) -> jax.Array:
     Steps are saved only if every row that would otherwise still be stepping takes one too.
     """
     n = len(saved)
-    others = n if n <= _TOGETHER_UP_TO else (remaining > (remaining - saved)[:, None]).sum(1)
+    others = n if n <= TOGETHER_UP_TO else (remaining > (remaining - saved)[:, None]).sum(1)
     return saved > jnp.maximum(_break_even(n) * others / n, _SHORTEST_EXPONENTIAL)
 
 
 def only_exponentials(size: int, differentiable: bool) -> bool:
     """Derivatives of one way compile far sooner, and few states run as fast with it."""
-    return differentiable and size <= _TOGETHER_UP_TO
+    return differentiable and size <= TOGETHER_UP_TO
 
 
 def max_steps(size: int) -> int:
@@ -85,7 +85,7 @@ def own_rates(problem: Problem, sending: jax.Array, j: Index) -> tuple[Matrix, V
 
 def with_exponentials(step: Callable[[Index], Rows], wanted: jax.Array, rows: Rows) -> Rows:
     """Row j of every leaf replaced by `step(j)`, where that is wanted."""
-    if len(wanted) > _TOGETHER_UP_TO:
+    if len(wanted) > TOGETHER_UP_TO:
         return redo_rows(step, wanted, rows)
 
     def together() -> Rows:
