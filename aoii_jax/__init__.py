@@ -18,9 +18,8 @@ if TYPE_CHECKING:
     from aoii_jax._api.tune import Tuned, tune
     from aoii_jax._deploy.sampler import Action, Sampler
     from aoii_jax._files.policies import load_policy, save_policy
-    from aoii_jax._files.sources import read_source, read_weights, write_source
+    from aoii_jax._files.sources import write_source
     from aoii_jax._logs.fit import Fit, fit
-    from aoii_jax._logs.log import StateLog, read_log
     from aoii_jax._logs.replay import Replay, replay
     from aoii_jax._model.chain import Chain
     from aoii_jax._model.errors import (
@@ -38,6 +37,8 @@ if TYPE_CHECKING:
     from aoii_jax._model.policies import PacedPolicy, PoissonPolicy, SavedPolicy, ThresholdPolicy
     from aoii_jax._model.slots import Slots
     from aoii_jax._model.source import Source
+    from aoii_jax._reading.logs.log import StateLog, read_log
+    from aoii_jax._reading.sources import read_source, read_weights
     from aoii_jax._runtime.store import cache_programs
     from aoii_jax._simulation.paths import SamplePath
     from aoii_jax._smdp.cycles import Cycles
@@ -63,9 +64,10 @@ _HOMES = {
     ],
     "_api.evaluate": ["cycles", "evaluate", "relative_values"],
     "_files.policies": ["load_policy", "save_policy"],
-    "_files.sources": ["read_source", "read_weights", "write_source"],
+    "_files.sources": ["write_source"],
+    "_reading.sources": ["read_source", "read_weights"],
     "_logs.fit": ["Fit", "fit"],
-    "_logs.log": ["StateLog", "read_log"],
+    "_reading.logs.log": ["StateLog", "read_log"],
     "_logs.replay": ["Replay", "replay"],
     "_model.penalty": ["Penalty"],
     "_model.policies": ["PacedPolicy", "PoissonPolicy", "SavedPolicy", "ThresholdPolicy"],

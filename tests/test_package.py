@@ -17,6 +17,7 @@ LAYERS = [
     "examples",
     "_deploy",
     "_files",
+    "_reading",
     "_logs",
     "_numerics",
     "_smdp",

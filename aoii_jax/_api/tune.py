@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from aoii_jax._api.solve import frontier
-from aoii_jax._logs.log import Reading, StateLog, as_log
 from aoii_jax._logs.replay import Replay, judged
 from aoii_jax._logs.stays import Stays
 from aoii_jax._logs.surprises import drift
@@ -26,6 +25,7 @@ from aoii_jax._model.progress import report, working
 from aoii_jax._model.slots import Slots
 from aoii_jax._model.source import check_irreducible
 from aoii_jax._model.text import quoted
+from aoii_jax._reading.logs.log import Reading, StateLog, as_log
 from aoii_jax._runtime import precision, programs
 from aoii_jax._tuning.ladders import Model
 from aoii_jax._tuning.replayer import Grid, Replayer

@@ -16,7 +16,6 @@ import numpy as np
 import aoii_jax as aoii
 from aoii_jax._cli.channels import channel, channel_at
 from aoii_jax._files.files import check_writable
-from aoii_jax._files.matrices.binary import read_stack
 from aoii_jax._model.chain import Chain, source_for, takes_chain
 from aoii_jax._model.checks import positive, whole
 from aoii_jax._model.errors import AoIIWarning, FileFormatError, InputError, LimitError, SourceError
@@ -25,6 +24,7 @@ from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.slots import Slots
 from aoii_jax._model.source import Source
 from aoii_jax._model.text import printable, quoted
+from aoii_jax._reading.matrices.binary import read_stack
 
 _FILE_OPTIONS = ("layout", "select", "decimal", "encoding")
 

@@ -1,1 +1,1 @@
-"""Files in and out. Nothing here needs JAX, and nothing is ever unpickled."""
+"""Bytes in and out, and the stored formats. Nothing here needs JAX, or is ever unpickled."""

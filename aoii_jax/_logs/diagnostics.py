@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from aoii_jax._logs.log import StateLog
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.text import listed, printable, quoted
+from aoii_jax._reading.logs.log import StateLog
 
 _LONG_GAP = 20  # times the 90th percentile; an exponential time exceeds that once in 1e20
 _FEW_TRANSITIONS = 10  # fewer leave a standard error of over 30%

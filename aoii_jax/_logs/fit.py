@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from aoii_jax._files.numbers import is_number
 from aoii_jax._logs.diagnostics import doubts, few
-from aoii_jax._logs.log import Reading, StateLog, as_log
-from aoii_jax._logs.slots import Steps, read_steps
 from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.chain import Chain
 from aoii_jax._model.errors import LogError, SourceError, warn
 from aoii_jax._model.limits import MAX_STATES
 from aoii_jax._model.source import Source, check_irreducible
 from aoii_jax._model.text import quoted
+from aoii_jax._reading.logs.log import Reading, StateLog, as_log
+from aoii_jax._reading.logs.slots import Steps, read_steps
+from aoii_jax._reading.numbers import is_number
 
 _MANY_STATES = 20
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from aoii_jax._logs.comparison import Comparison, compared
-from aoii_jax._logs.log import Reading, StateLog, as_log
 from aoii_jax._logs.stays import Stays
 from aoii_jax._logs.surprises import surprises
 from aoii_jax._logs.verdict import CAPPED_DEBOUNCE, DEBOUNCE, EVERY_CHANGE, POLICY, Outcome, Trial
@@ -21,6 +20,7 @@ from aoii_jax._model.policies import PacedPolicy, by_name_if_known
 from aoii_jax._model.slots import Slots
 from aoii_jax._model.text import numbered, quoted
 from aoii_jax._model.units import factor
+from aoii_jax._reading.logs.log import Reading, StateLog, as_log
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._logs.log import StateLog
 from aoii_jax._model.arrays import Floats, Integers
+from aoii_jax._reading.logs.log import StateLog
 
 
 class Stays(NamedTuple):

@@ -12,7 +12,7 @@ from scipy import io as scipy_io
 from scipy.linalg import expm, logm
 
 import aoii_jax as aoii
-from aoii_jax._files.matrices import formats
+from aoii_jax._reading.matrices import formats
 from tests.files.test_read_source import PLAIN, workbook, written
 from tests.helpers import DATA, FAULTS, TERNARY, close, generator, quiet
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import aoii_jax as aoii
-from aoii_jax._logs.shape import grids
+from aoii_jax._reading.logs.shape import grids
 from tests.files.test_faults import with_sheet
 from tests.files.test_read_source import workbook, written
 from tests.helpers import quiet

@@ -1,0 +1,1 @@
+"""State logs in every format, by three steps: shape, types and roles."""

@@ -1,0 +1,138 @@
+"""Rows whose order contradicts their times. Sorting is right only where that has no pattern."""
+
+import numpy as np
+import pandas as pd
+
+from aoii_jax._model.arrays import Integers
+from aoii_jax._model.errors import LogError, warn
+from aoii_jax._reading.logs.events import Events
+from aoii_jax._reading.logs.options import Options
+from aoii_jax._reading.logs.types.times import Times
+
+_HOUR, _DAY = 3600, 86400
+_SORT = "If the rows are only out of order, give --sort"
+
+
+def in_order(events: Events, times: Times, options: Options) -> Events:
+    """The rows by device and time."""
+    events = events if events.joined.all() else events.at(events.by_device())
+    if not _steps_back(events).size:
+        return events
+    steps = np.diff(events.time)[events.joined]
+    dateless = options.format_lacks("dj")
+    if dateless:  # going round the clock, the shorter way is the likelier
+        steps = np.where(np.abs(steps) > _DAY / 2 * times.scale, -steps, steps)
+    if (steps < 0).sum() > 2 * (steps > 0).sum():
+        events = events.at(slice(None, None, -1))  # the newest first
+    if times.calendar and _steps_back(events).size:
+        events = past_midnight(events, times) if dateless else _past_repeats(events, times)
+    if (back := _steps_back(events)).size:
+        if times.calendar:
+            _check_clock(events, times, back, options)
+        _check_runs(events, times, back)
+        warn(
+            f"the time goes back in {back.size} rows, first in row {events.row[back].min()}; the "
+            "rows were sorted by time"
+        )
+    return events.at(events.by_time())
+
+
+def _steps_back(events: Events) -> Integers:
+    """The rows that are earlier than their device's row before."""
+    return np.flatnonzero(events.joined & (np.diff(events.time) < 0)) + 1
+
+
+def _delayed(events: Events, rows: Integers, delay: float) -> Events:
+    """From each of `rows` on, the times of its device are later by `delay`."""
+    count = np.cumsum(np.isin(np.arange(events.time.size), rows))
+    before = np.maximum.accumulate(np.where(np.append(True, ~events.joined), count, 0))
+    return events._replace(time=events.time + (count - before) * delay)
+
+
+def past_midnight(events: Events, times: Times) -> Events:
+    """Times without a date, with a new day wherever they go back."""
+    back, day = _steps_back(events), _DAY * times.scale
+    if not back.size:
+        return events
+    if (near := events.time[back - 1] - events.time[back] <= day / 2).any():
+        raise LogError(
+            f"the time goes back in row {events.row[back[near][0]]}, and has no date to say by how "
+            f"much; name the date column with --time too. {_SORT}"
+        )
+    warn(
+        f"the times have no date; a new day is taken to start where they go back, as in row "
+        f"{events.row[back[0]]}"
+    )
+    return _delayed(events, back, day)
+
+
+def _past_repeats(events: Events, times: Times) -> Events:
+    """Regular polling that repeats exactly one hour shows a clock that was set back."""
+    back, seconds = _steps_back(events), events.time / times.scale
+    steps = np.diff(seconds)
+    period = np.median(steps[events.joined])
+    regular = np.mean(np.abs(steps[events.joined] - period) < 1e-3) > 0.9
+    if not regular or (np.abs(steps[back - 1] + _HOUR - period) > 1e-3).any():
+        return events
+    warn(
+        f"an hour is repeated from row {events.row[back[0]]} on, as when a clock is set back; the "
+        "rows were kept in their order. If that is the end of summer time, give --timezone"
+    )
+    return _delayed(events, back, _HOUR * times.scale)
+
+
+def _check_clock(events: Events, times: Times, back: Integers, options: Options) -> None:
+    """Refuse steps back that mostly fall where a calendar or a clock starts again."""
+    before, after = (
+        pd.DatetimeIndex((times.origin + events.time[k] / times.scale).round().astype("M8[s]"))
+        for k in (back - 1, back)
+    )
+    size = (before - after).total_seconds()
+    weekday, hour = after.day_of_week, after.hour
+    night = (weekday == 6) & (hour < 4) | (weekday >= 3) & (hour == 23)
+    same_day = before.normalize() == after.normalize()
+    patterns = {
+        "as at the end of summer time; give --timezone": (
+            times.local & night & after.month.isin([2, 3, 4, 9, 10, 11]) & (size <= _HOUR)
+        ),
+        "as if the date had not moved on at midnight; mend the dates": (
+            same_day & (size > _DAY / 2) & (back.size <= events.time.size / 4)
+        ),
+        "as at the turn of a year; the times need their year": (
+            (size > 180 * _DAY) & options.format_lacks("yYG")
+        ),
+    }
+    for advice, found in patterns.items():
+        if np.mean(found) >= 0.5:
+            row = events.row[back[found][0]]
+            raise LogError(f"the time goes back in row {row}, {advice}. {_SORT}")
+
+
+def _check_runs(events: Events, times: Times, back: Integers) -> None:
+    """Refuse durations, and runs of rows that each go over the same time."""
+    size, row = events.joined.sum(), events.row[back[0]]
+    changes = [
+        (np.diff(e.state) != 0)[e.joined].sum() for e in (events, events.at(events.by_time()))
+    ]
+    if not times.calendar and back.size >= size / 4 and changes[0] >= max(0.95 * size, changes[1]):
+        raise LogError(
+            f"the time goes up and down, as in row {row}, while the states follow each other; if "
+            f"the column holds durations, name it with --duration. {_SORT}"
+        )
+    if pd.DataFrame({k: events[k] for k in range(3)}).duplicated()[back].all():
+        return  # exports that overlap
+    starts = np.union1d(back, np.flatnonzero(np.append(True, ~events.joined)))
+    ends = np.append(starts[1:], events.time.size) - 1
+    first, last = events.time[starts], events.time[ends]
+    varied = np.maximum.reduceat(events.state, starts) > np.minimum.reduceat(events.state, starts)
+    shared = np.minimum(last[1:], last[:-1]) - np.maximum(first[1:], first[:-1])
+    again = (
+        (shared > np.minimum((last - first)[1:], (last - first)[:-1]) / 2)
+        & varied[1:]
+        & varied[:-1]
+    )
+    if back.size <= size / 3 - 0.5 and again[np.isin(starts[1:], back)].mean() >= 0.5:
+        raise LogError(
+            f"the time starts again in row {row}: if the rows are of several devices or runs, give "
+            f"--device or --where. {_SORT}"
+        )

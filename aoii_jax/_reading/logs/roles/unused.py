@@ -1,0 +1,127 @@
+"""Whether an unused column or a title could change the answer. If it could, the reading stops."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from aoii_jax._model import units
+from aoii_jax._model.arrays import Floats, Integers
+from aoii_jax._model.errors import LogError, warn
+from aoii_jax._model.text import quoted, words
+from aoii_jax._reading.logs.events import ROUNDING, Events
+from aoii_jax._reading.logs.roles.devices import are_devices
+from aoii_jax._reading.logs.roles.plan import Column, Plan
+from aoii_jax._reading.logs.shape.table import Table
+from aoii_jax._reading.logs.types import labels, times
+from aoii_jax._reading.logs.types.kinds import Kind
+
+_STATED_UNIT = re.compile(r"(?i)(?:\b(?:in|en|em)\s+|\b(?:units?|einheit)\W+|[(\[])([^\W\d_]+)")
+
+
+def check_labels(
+    column: Column, cells: pd.Series, events: Events, lengths: Floats | None, states: list[str]
+) -> None:
+    """Refuse labels that tell devices apart, or that mark the two ends of each stay; or warn.
+
+    `cells` may be those of the first rows only.
+    """
+    named = column.hint == "device"
+    come_back = column.has_labels and 1 < column.distinct <= len(cells) / 2
+    if not named and not (come_back and column.filled == 1):
+        return
+    code, found = labels.codes(cells)
+    if len(found) < 2:
+        return
+    order = events.at(slice(len(cells))).by_time()
+    order = order[code[order] >= 0]
+    events, code = events.at(order), code[order]
+    name, ignore = quoted([column.name]), f"--ignore {column.flag}"
+    names_states = column.kind != Kind.NUMBER and set(found) <= set(states)  # as the one before
+    if lengths is None and len(found) == 2 and not names_states and _marks_both_ends(code, events):
+        raise LogError(
+            f"the column {name} marks where each state starts and stops, as {quoted(found)}; give "
+            f"each stay one row with a start and an end, as in a data frame, or give "
+            f"--state {column.flag} or {ignore}"
+        )
+    group = pd.factorize(events.device.astype(int) * len(found) + code)[0]
+    ends = events.time + (0 if lengths is None else lengths[order] - ROUNDING * events.time.max())
+    remedy = f"pool them with --device {column.flag}, pick one with --where, or give {ignore}"
+    verdict = are_devices(group, events, ends, named)
+    if verdict == "yes":
+        raise LogError(
+            f"the column {name} tells {quoted(found, 3)} apart, whose rows would be merged; "
+            f"{remedy}"
+        )
+    follow = (
+        named and len(found) <= len(cells) / 3 and np.count_nonzero(np.diff(group)) < len(found)
+    )
+    if follow or verdict == "perhaps":
+        warn(
+            f"{quoted(found, 3)} {'follow each other' if follow else 'take turns'} in the column "
+            f"{name}, and were joined; if they are devices, {remedy}"
+        )
+
+
+def _marks_both_ends(code: Integers, events: Events) -> bool:
+    """Whether the rows of each state take turns in their labels, and leave gaps between stays."""
+    own = pd.Series(code).groupby([events.device, events.state])
+    closes = own.cumcount().to_numpy() % 2 == 1
+    paired = code.size >= 4 and ((code != code[0]) == closes).all() and closes.mean() > 0.4
+    steps = np.diff(events.time)
+    is_polled = np.isclose(steps, steps[:1]).all()
+    return paired and not is_polled and bool((steps[closes[:-1] & events.joined] > 0).any())
+
+
+def check_dates(plan: Plan, unused: list[Column], head: pd.DataFrame) -> None:
+    """Refuse a date that several rows share, beside what may be their time of day."""
+    if len(plan.time) != 1 or plan.device is not None:
+        return
+    for other in unused:
+        date, clock = (
+            (plan.time[0], other) if plan.time[0].kind == Kind.DATE else (other, *plan.time)
+        )
+        if date.kind != Kind.DATE or date.distinct == len(head):
+            continue
+        is_clock = clock is other and clock.kind == Kind.CLOCK
+        if is_clock or _is_bare_clock(head[clock.place], head[date.place]):
+            raise LogError(
+                f"rows share a date, and {quoted([clock.name])} may be their time of day; give "
+                f"{Plan((date, clock)).flags}, or --ignore {other.flag}"
+            )
+
+
+def _is_bare_clock(cells: pd.Series, dates: pd.Series) -> bool:
+    """Whether cells such as 1930 or 19.30 run one way within each date, and do not count rows."""
+    text = times.as_text(cells)
+    if not text.str.fullmatch(r"(?:[01]\d|2[0-3]|\d(?=\.))\.?[0-5]\d").all():
+        return False
+    values = text.astype(float)
+    steps = values.groupby(dates).diff().dropna()
+    return abs(np.sign(steps).sum()) == len(steps) and not (steps.abs() == 1).all()
+
+
+def check_unit(table: Table, time: Column, unused: list[Column], unit: str) -> None:
+    """Before plain numbers are taken in `unit`, look for text that speaks of another.
+
+    A title stops the reading. Elsewhere the unit may be that of something else, so it only warns.
+    """
+    titles = {f"line {row.line}": " ".join(row.filled) for row in table.titles}
+    stated = [(place, text, _STATED_UNIT.findall(text)) for place, text in titles.items()]
+    stated += [("a note", text, _STATED_UNIT.findall(text)) for text in table.notes]
+    stated += [("the header", time.name, words(time.name) if len(time.name) > 1 else [])]
+    for column in unused:
+        if column.kind == Kind.LABEL and column.distinct == 1:
+            cell = str(table.head[column.place].iloc[0]).strip()
+            stated += [(f"the column {quoted([column.name])}", cell, [cell] * cell.islower())]
+    for place, text, found in stated:
+        for other in filter(None, map(units.in_word, found)):
+            if other != unit and units.is_known(unit):
+                problem = (
+                    f"{place}: {quoted([text[:60]])} may give the unit of the times; give "
+                    f"--time-unit {other} if it does, and otherwise --time-unit {unit}"
+                )
+                if place in titles:
+                    raise LogError(problem)
+                warn(problem)
+                return

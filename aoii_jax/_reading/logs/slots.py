@@ -1,0 +1,122 @@
+"""A log with one row per slot, as the steps from each slot to the next."""
+
+import os
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from aoii_jax._files.files import reading
+from aoii_jax._model.errors import InputError, LogError
+from aoii_jax._model.limits import LOG_BYTES
+from aoii_jax._reading.logs import names
+from aoii_jax._reading.logs.log import StateLog, as_log
+from aoii_jax._reading.logs.shape import untimed
+from aoii_jax._reading.logs.types import labels
+
+_COUNTER = "slot number"
+_NEED_TIMES = ("unit", "time_unit", "time_format", "timezone", "max_gap", "sort", "where")
+_JITTER = 0.25  # of a slot; a row that is off by half of one may belong to another
+_MOST_UNEVEN = 0.1  # the share of rows that may be off by more, or follow a gap
+_MOST_MERGED = 0.01
+
+
+class Steps(NamedTuple):
+    """Which intervals of the log are steps of one slot, and how long that is."""
+
+    log: StateLog
+    counted: np.ndarray
+    slot: float | None  # None if the log has no times
+    unit: str | None
+    doubts: list[str]
+
+
+def read_steps(log: Any, options: dict[str, Any]) -> Steps:
+    """`log` and `options` are those of `fit`."""
+    if isinstance(log, StateLog):
+        return _evenly_spaced(as_log(log, options))
+    if isinstance(log, str | os.PathLike):
+        with reading(log, LOG_BYTES) as data:
+            return read_steps(data, options)
+    if (table := untimed.table(log, options)) is not None:
+        return _by_row(table, options)
+    steps = _evenly_spaced(as_log(log, options | {"unit": options.get("unit") or "s"}))
+    found = steps.log.reading
+    if found and found.unit_assumed and not options.get("unit"):  # plain numbers stay plain
+        log = replace(steps.log, reading=replace(found, time_unit=None))
+        return steps._replace(log=log, unit=None)
+    return steps
+
+
+def _by_row(table: pd.DataFrame, options: dict[str, Any]) -> Steps:
+    """Each device's rows are numbered, and then read as any log is."""
+    if given := [name for name in _NEED_TIMES if options.get(name)]:
+        raise InputError(
+            f"--{given[0].replace('_', '-')} needs times, but the log has none, so that each row "
+            "is one slot; leave it out, or name the time column with --time"
+        )
+    device = np.zeros(len(table), int)
+    if options.get("device"):
+        device = labels.codes(table.iloc[:, names.place(options["device"], list(table))])[0]
+    numbered = table.reset_index(drop=True)
+    numbered[_COUNTER] = numbered.groupby(device).cumcount()
+    spent = dict.fromkeys(("select", "encoding"))
+    log = as_log(numbered, options | spent | {"time": _COUNTER, "unit": "slots"})
+    assert log.reading is not None
+    columns = {role: own for role, own in log.reading.columns.items() if role != "time"}
+    plan = log.reading.plan.removeprefix(f"--time '{_COUNTER}' ")
+    found = replace(log.reading, columns=columns, plan=plan, time_unit=None, unit_assumed=False)
+    log = replace(log, reading=found)
+    return Steps(log, log.following >= 0, None, None, _no_repeats(log))
+
+
+def _evenly_spaced(log: StateLog) -> Steps:
+    """The slot is the usual time between rows. A step over a gap is left out."""
+    paired = log.following >= 0
+    if not paired.any():
+        raise LogError("no two rows of the log follow each other")
+    slot = np.quantile(log.duration[paired], 0.5, method="lower")
+    slots = log.duration / slot
+    if log.reading and log.reading.cut:
+        paired &= ~(log.opens & (slots < 1 - _JITTER))  # `since` fell within this slot
+    early, gaps = paired & (slots <= 0.5), paired & (slots >= 1.5)
+    uneven = paired & (np.abs(slots - 1) > _JITTER)
+    if early.any() or uneven.sum() > max(_MOST_UNEVEN * paired.sum(), 1):
+        k = np.argmax(early if early.any() else uneven)
+        raise LogError(
+            f"the rows are not evenly spaced: {uneven.sum()} of {paired.sum()} intervals are far "
+            f"from the usual {slot:.6g}, such as the {log.duration[k]:.6g} after row {log.row[k]}. "
+            "If rows come when the state changes, fit a generator, without --slotted; if the "
+            "sensor was offline, give --max-gap; if each row is one slot whatever its time, "
+            "--ignore the time column"
+        )
+    doubts = _merged(log) + _no_repeats(log)
+    if gaps.any():
+        doubts.append(
+            f"gaps of more than one slot: {gaps.sum()}, the first after row "
+            f"{log.row[gaps.argmax()]}. The steps over them were left out, which is right unless "
+            "rows are missing because of their state"
+        )
+    counted = paired & ~gaps
+    return Steps(log, counted, float(log.duration[counted].mean()), log.unit, doubts)
+
+
+def _merged(log: StateLog) -> list[str]:
+    """Rows at one instant were read as one, but on a coarse clock they are several slots."""
+    problem = f"rows that have the time of another row: {log.merged}"
+    if log.merged > max(_MOST_MERGED * log.state.size, 1):
+        raise LogError(
+            f"{problem}. If they are of several devices, give --device; if the clock is coarser "
+            "than a slot, --ignore the time column; if they are copies, remove them"
+        )
+    return [f"{problem}; they were not counted as slots"] if log.merged else []
+
+
+def _no_repeats(log: StateLog) -> list[str]:
+    if (log.state == log.following).any():
+        return []
+    return [
+        "no row repeats the state before it. If the log lists only the changes, and not every "
+        "slot, the probabilities of staying are wrong"
+    ]

@@ -1,0 +1,180 @@
+"""The times and durations of a log, as numbers in the unit of the results."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from aoii_jax._model.arrays import Floats, Integers
+from aoii_jax._model.checks import positive
+from aoii_jax._model.errors import InputError, LogError
+from aoii_jax._model.text import printable, quoted
+from aoii_jax._model.units import factor, unit_name
+from aoii_jax._reading import numbers
+from aoii_jax._reading.logs.options import Options
+from aoii_jax._reading.logs.types import calendar, kinds, spans, zones
+from aoii_jax._reading.logs.types.calendar import refuse
+from aoii_jax._reading.logs.types.kinds import Kind
+
+_LONGEST_DAYS = 500 * 365  # a header's unit is not believed if it makes the times longer
+_EPOCHS = (
+    ("a spreadsheet's days since 1900", "d", 32874, 54789),
+    ("MATLAB's days since the year 0", "d", 726834, 748749),
+    ("seconds since 1970", "s", 6e8, 4e9),
+    ("milliseconds since 1970", "ms", 6e11, 4e12),
+    ("microseconds since 1970", "us", 6e14, 4e15),
+    ("nanoseconds since 1970", "ns", 6e17, 4e18),
+)
+
+
+class Times(NamedTuple):
+    """Time stamps, counted from `origin`."""
+
+    values: Floats
+    origin: Any  # in the column's own unit, which for calendar times is seconds since 1970
+    scale: float  # from that unit to the unit of the results
+    calendar: bool = False
+    local: bool = False  # calendar times without a zone
+
+
+def joined(parts: list[pd.Series], options: Options) -> pd.Series:
+    """One column, or the parts of a time as one: a date and a time of day, or year, month, ..."""
+    if len(parts) == 1:
+        return parts[0]
+    texts = [as_text(part).str.replace(r"^(\d+)\.0$", r"\1", regex=True) for part in parts]
+    if kinds.of_column(parts[0]) == Kind.CLOCK:
+        texts[:2] = texts[1::-1]
+    if kinds.of_column(parts[0]) == Kind.DATE:  # merged cells leave blanks under each date
+        undated = parts[1][~kinds.is_filled(parts[0])]
+        refuse(
+            undated,
+            kinds.of_cells(undated) == Kind.CLOCK,
+            "has a blank date; fill in the date of every row",
+        )
+    if len(parts) > 2 and not options.time_format and kinds.of_column(parts[2]) == Kind.NUMBER:
+        date, clock = texts[0].str.cat(texts[1:3], sep="-"), [t.str.zfill(2) for t in texts[3:]]
+        return date + " " + reduce(lambda a, b: a + ":" + b, clock) if clock else date
+    return texts[0].str.replace(kinds.MIDNIGHT, "", regex=True).str.cat(texts[1:], sep=" ")
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    return pd.Series([str(cell).strip() for cell in column.tolist()], column.index, object)
+
+
+def read_times(column: pd.Series, options: Options, device: Integers, unit: str | None) -> Times:
+    """Numbers, spans since some start, or calendar times. `unit` is what the header says."""
+    kind, form = kinds.of_column(column), options.time_format
+    if kind < Kind.DATE:
+        refuse(column, ~kinds.is_filled(column), calendar.MISSING)
+    if column.dtype.kind == "M":
+        stamps = calendar.of_datetimes(column)
+    elif form and "%" in form and column.dtype.kind != "m":
+        stamps = calendar.by_format(as_text(column), form)
+    elif kind == Kind.SPAN or (kind == Kind.CLOCK and _is_elapsed(column)):
+        values = read_durations(column, options, options.time_unit or unit)
+        return Times(values, 0, factor("s", options.unit))
+    elif kind == Kind.NUMBER and not form:
+        values = read_numbers(column, options)
+        refuse(column, ~np.isfinite(values), "is not finite")
+        if options.time_unit is None:
+            _refuse_hidden_dates(values, column.iloc[0], unit, options.unit)
+        scale = factor(options.time_unit or unit or options.unit, options.unit)
+        # Whole numbers are subtracted as such, or nanoseconds since 1970 would lose digits.
+        return Times((values - values.min()) * scale, values.min(), scale)
+    elif form not in (None, "", "ISO8601", "mixed"):
+        raise InputError(f"bad time format: {quoted([form])} has no field such as %Y or %H")
+    else:
+        text = column if column.dtype == object else as_text(column)
+        stamps = calendar.by_grammar(text, options.dayfirst)
+    seconds, local = zones.to_utc(column, stamps, options.timezone, device)
+    scale, origin = factor("s", options.unit), seconds.min()
+    return Times((seconds - origin + stamps.fraction) * scale, origin, scale, True, local)
+
+
+def _is_elapsed(column: pd.Series) -> bool:
+    """Whether cells such as 01:30:00 pass 24 hours, or count up from zero."""
+    hours = np.array([spans.seconds(cell, None) for cell in column]) / 3600
+    return bool((hours > 24).any() or (hours[0] == 0 and (np.diff(hours) >= 0).all()))
+
+
+def read_durations(column: pd.Series, options: Options, unit: str | None) -> Floats:
+    """Numbers in `unit`, or spans."""
+    if column.dtype.kind == "m":
+        values = column.dt.total_seconds().to_numpy() * factor("s", options.unit)
+    elif kinds.of_column(column) == Kind.NUMBER:
+        if unit is None:
+            raise LogError("give the unit of the durations with --time-unit")
+        values = read_numbers(column, options) * factor(unit, options.unit)
+    else:
+        codes, cells = pd.factorize(column)
+        seconds = [
+            0 if cell == "0" else spans.seconds(cell, unit and unit_name(unit)) for cell in cells
+        ]
+        values = np.array(seconds)[codes] * factor("s", options.unit)
+        if kinds.of_column(column[np.isnan(values)]) == Kind.CLOCK:
+            refuse(
+                column, np.isnan(values), "is h:mm or m:ss; give --time-unit h or --time-unit min"
+            )
+    refuse(column, ~(values >= 0) | np.isinf(values), "is not a duration")
+    return values
+
+
+def position(
+    name: str, value: Any, times: Times, options: Options, span: tuple[float, float]
+) -> float:
+    """Where a percentage of the log's span, or a time stamp, lies among `times`."""
+    if isinstance(value, str) and value.endswith("%"):
+        share = positive(name, value[:-1], zero=True) / 100
+        return (1 - share) * span[0] + share * span[1]
+    try:
+        if not times.calendar:
+            if np.isnan(float(value)):
+                raise ValueError
+            return (float(value) - times.origin) * times.scale
+        text = str(value).strip()
+        column = pd.Series([f"{text}-01" if len(text) == 4 else text])
+        stamps = calendar.by_grammar(column, options.dayfirst)
+        seconds, _ = zones.to_utc(column, stamps, options.timezone, np.zeros(1, int))
+        return float(seconds[0] - times.origin + stamps.fraction[0]) * times.scale
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a percentage such as 70%, or a time like the log's (dates as "
+            f"2024-03-31), not {quoted([value])}"
+        ) from None
+
+
+def read_numbers(column: pd.Series, options: Options) -> np.ndarray:
+    """Floats, or integers where floats would lose digits."""
+    if (values := column.to_numpy()).dtype.kind in "iuf":
+        return values
+    text = column if column.dtype == object else as_text(column)
+    decimal = options.decimal or numbers.decimal_mark(kinds.sample(text, 5000), options.delimiter)
+    try:
+        if decimal == ",":
+            raise ValueError
+        first_is_whole = text.iloc[0].strip().isdigit() and len(text.iloc[0]) > 15
+        return text.to_numpy(object).astype(np.int64 if first_is_whole else np.float64)
+    except (ValueError, OverflowError):
+        return np.array([numbers.parse(c.strip(), decimal, f"row {k}") for k, c in text.items()])
+
+
+def _refuse_hidden_dates(values: np.ndarray, example: Any, stated: str | None, unit: str) -> None:
+    """Refuse numbers that are probably dates, and not a count of the `stated` unit or of `unit`."""
+    if stated and np.median(values) * factor(stated, "d") < _LONGEST_DAYS:
+        return
+    unit = stated or unit
+    for form, scale in (("%Y%m%d", 1), ("%Y%m%d%H%M", 1e4), ("%Y%m%d%H%M%S", 1e6)):
+        day = values[:: max(1, len(values) // 1000)] // scale
+        if np.mean((day > 19e6) & (day < 21e6) & (day % 10000 < 1232) & (day % 100 < 32)) > 0.7:
+            raise LogError(
+                f"times such as {example} are either dates or plain numbers; give "
+                f"--time-format {form} or --time-unit"
+            )
+    for what, own, low, high in _EPOCHS:
+        # A few damaged cells must not hide what the others are.
+        if np.mean((low < values) & (values < high)) > 0.7 and unit != own:
+            raise LogError(
+                f"times such as {example} look like {what}; give --time-unit {own} if they are, "
+                f"and otherwise --time-unit {printable(unit)}"
+            )

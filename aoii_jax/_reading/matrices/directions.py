@@ -1,0 +1,158 @@
+"""What a header, a corner cell or a title says about which way round a square table is."""
+
+import re
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from aoii_jax._model import units
+from aoii_jax._model.errors import warn
+from aoii_jax._model.text import words
+from aoii_jax._reading.matrices.captions import Caption
+
+
+class Axes(NamedTuple):
+    """The words for what the rows and the columns of a table stand for, the usual one first."""
+
+    rows: list[str]
+    columns: list[str]
+    entries: str  # "rates", "probabilities" or "weights"
+
+    def of(self, name: str) -> int | None:
+        """0 if the first word that names an axis is one for rows, and 1 if for columns."""
+        said = [word for word in words(name) if word in self.rows + self.columns]
+        return int(said[0] in self.columns) if said else None
+
+    def is_bare(self, name: str) -> bool:
+        """Whether the name says no more than which axis it is."""
+        known = {*self.rows, *self.columns, "state", "states"}
+        return self.of(name) is not None and set(words(name)) <= known
+
+    def are_named(self, header: Sequence[str]) -> bool:
+        return {0, 1} <= set(map(self.of, header))
+
+
+_FROM = "from source src start origin i row current old previous prev before tail"
+_TO = "to target dst dest destination end j col column next new after head"
+FROM_TO = Axes(
+    f"{_FROM} von quelle depuis départ origine desde origen origem van od 从 来源 из".split(),
+    f"{_TO} nach ziel vers arrivée hacia destino destinazione para naar do 到 目标".split(),
+    "rates",
+)
+STEP_FROM_TO = FROM_TO._replace(entries="probabilities")
+_STATE = "state true actual real truth zustand état estado stato"
+_ESTIMATE = "estimate estimated estimation predicted prediction monitor believed belief reported"
+STATE_ESTIMATE = Axes(
+    [*_STATE.split(), *FROM_TO.rows],
+    [*_ESTIMATE.split(), "schätzung", "estimación", "stima", *FROM_TO.columns],
+    "weights",
+)
+
+_ROW = re.compile(r"rows?|i|zeilen?|lignes?|filas?|righe|riga|linhas?|rij|行")
+_COLUMN = re.compile(r"col(umn)?s?|j|spalten?|colonn[ae]s?|columnas?|colunas?|kolom|列")
+_AS_USUAL = {frozenset({"row", "from"}), frozenset({"column", "to"})}
+_TURNED = {frozenset({"row", "to"}), frozenset({"column", "from"})}
+_BRIEF = 8  # words; in a longer sentence, "column" and "from" may meet by chance
+_LABEL = 4  # words; a longer comment may tell the history of the table, and not its form
+_INDICES = re.compile(r"(?<![^\W_])([ij])[ ,;]{0,2}([ij])\b")
+_TRANSPOSED = re.compile(r"(?i)tra[n]?spo[sn]|转置|\bQ(\^?T|')(?!\w)|= ?Q[ *·]?p\b")
+_NOT_TRANSPOSED = re.compile(r"(?i)\b(not |un|non-?)transposed|transposed?\W+(false|no)\b")
+_OUTFLOW = re.compile(r"(?i)\b(sums?|adds?|out of)\b")
+# Text is quoted unless all its words are known to be harmless, so a gap here costs only a warning.
+_HARMLESS = (
+    "rate rates transition transitions matrix generator ctmc model table edges links data weight "
+    "weights cost costs penalty state states name type unit version tolerance the of in per ans "
+    "rows sum to zero level var are is probability probabilities dtmc"
+)
+_SIZE = re.compile(r"(?i)\d+ (rows|columns)|(rows|columns): \d+")
+
+
+def is_turned(corner: Caption, titles: Sequence[Caption], axes: Axes) -> bool | None:
+    """Whether the file says that rows and columns are the other way round; None if it is silent."""
+    if (said := _corner_says(corner.text, axes)) is not None:
+        if said and len(words(corner.text)) == 1 and corner.text.isalpha():
+            warn(f"{corner} was taken to name the rows; if it names the columns, make it blank")
+        return said
+    for title in titles:
+        if (said := _title_says(title.text, axes)) is not None:
+            unknown = _unknown_words(_INDICES.sub(" ", title.text))
+            if said and not all(_term(word, axes) for word in unknown):
+                warn(f"{title} was taken to say that the table is transposed; if not, remove it")
+            return said
+    return None
+
+
+def _corner_says(text: str, axes: Axes) -> bool | None:
+    """A corner names the rows first, unless an arrow beside a word points along its axis."""
+    for word, arrow in re.findall(r"(\w[\w ]*?)\s*(→|-?>|↓)(?=\s*(?:$|[\\/|]|[\w ]+[→↓]))", text):
+        if (axis := axes.of(word)) is not None:
+            return axis != (arrow != "↓")
+    if word_after := re.fullmatch(r"(?:→|->)([\w ]+)|([\w ]+)\(col\w*\)", text):
+        axis = axes.of(word_after[1] or word_after[2])
+        return None if axis is None else axis == 0
+    for place, side in enumerate(sides := re.split(r"[\\/|]", text)):
+        if len(sides) == 2 and (axis := axes.of(side)) is not None:
+            return axis != place
+    return bool(axes.of(text)) if axes.is_bare(text) else None
+
+
+def _title_says(text: str, axes: Axes) -> bool | None:
+    """Reads "rows are the from-states", "from column to row" and "entry (i, j) is j -> i"."""
+    if re.fullmatch(r"(?i)\W*from( states?)?\W*|\W*transposed?[:=] ?true", text):
+        return True  # a line above the header names the columns
+    indices = _INDICES.search(text)
+    text = re.sub(r"(?i)\b(sums?|adds?( up)?) to\b", "", _INDICES.sub(" ", text))
+    said = words(re.sub("→|-+>|=>", " to ", re.sub("←|<-+", " from ", text)))
+    terms = [term for term, _ in groupby(filter(None, (_term(word, axes) for word in said)))]
+    if not (indices or len(terms) > 2 or len(said) <= _BRIEF):
+        return None
+    if len(terms) == 2 and _has_preposition(said, axes):
+        return None
+    if len(terms) == 3 and terms[1] in ("from", "to"):  # as in "row to column"
+        terms = terms[1:]
+    pairs = {frozenset(terms[k : k + 2]) for k in range(0, len(terms), 2)}
+    for turned, meaning in ((False, _AS_USUAL), (True, _TURNED)):
+        if pairs and pairs <= meaning:
+            return turned != bool(indices and indices[1] == "j")
+    return None
+
+
+def _has_preposition(said: list[str], axes: Axes) -> bool:
+    """Whether a short word for a direction belongs to another, as in "rows refer to machines"."""
+    places = [k for k, word in enumerate(said) if _term(word, axes)]
+    is_short = any(len(said[k]) <= 4 and _term(said[k], axes) in ("from", "to") for k in places)
+    # What follows "columns are from" is a remark; what follows "old columns" is the sentence.
+    end = places[-1] if _term(said[places[0]], axes) in ("row", "column") else len(said)
+    others = [word for word in said[places[0] : end] if not _term(word, axes)]
+    return len(places) == 2 and is_short and bool(_unknown_words(" ".join(others)))
+
+
+def _unknown_words(text: str) -> set[str]:
+    """All but harmless words, units and single letters."""
+    rest = set(words(_SIZE.sub("", text))) - set(_HARMLESS.split())
+    return {word for word in rest if not (re.fullmatch("[a-z]", word) or units.in_word(word))}
+
+
+def _term(word: str, axes: Axes) -> str | None:
+    """Which of "row", "column", "from" and "to" the word means."""
+    if _ROW.fullmatch(word) or _COLUMN.fullmatch(word):
+        return "row" if _ROW.fullmatch(word) else "column"
+    return {0: "from", 1: "to", None: None}[axes.of(word)]
+
+
+def says_transposed(title: Caption, axes: Axes) -> bool:
+    """Whether a title speaks against the usual direction, without saying which one holds."""
+    if title.is_comment and len(words(title.text)) > _LABEL:
+        return False
+    if axes.is_bare(title.text):  # above the header, "true state" would name the columns
+        return axes.of(title.text) == 0 and len(words(title.text)) > 1
+    text = _SIZE.sub("", _NOT_TRANSPOSED.sub("", title.text))
+    lines = {_term(word, axes) for word in words(text) if len(word) > 1} & {"row", "column"}
+    return bool(_TRANSPOSED.search(text) or (lines == {"column"} and _OUTFLOW.search(text)))
+
+
+def is_harmless(caption: Caption, state_words: set[str], axes: Axes) -> bool:
+    """Whether the text is known to say nothing against the usual direction."""
+    unknown = _unknown_words(caption.text) - state_words
+    names_columns = axes.is_bare(caption.text) and axes.of(caption.text) == 1
+    return names_columns or not (unknown or re.search("[←→↓]|<-|->", caption.text))

@@ -1,0 +1,131 @@
+"""The one reader of square tables. The content of a file shows its format."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from aoii_jax._files.files import PathLike, check_version, decode, parse_json, reading
+from aoii_jax._files.sources import VERSION
+from aoii_jax._model.checks import one_of
+from aoii_jax._model.errors import AoIIWarning, FileFormatError, InputError, LimitError, warn
+from aoii_jax._model.limits import FILE_BYTES, SOURCE_LINES
+from aoii_jax._reading import cells, packing, workbooks
+from aoii_jax._reading.matrices import binary, json_matrix, layouts, model_checkers
+from aoii_jax._reading.matrices.directions import Axes
+from aoii_jax._reading.matrices.drafts import Draft
+from aoii_jax._reading.matrices.grid import read_grid
+from aoii_jax._reading.matrices.layouts import Readings
+from aoii_jax._reading.matrices.shape import Table
+
+Built = TypeVar("Built")
+
+_STAMP = re.compile(r'"?# aoii_jax (generator|chain) version (\d+)(?: unit ([^\n]*?))?"?[,;\t]*\n')
+_OWN_HEADER = re.compile('^[" ]*state[" ]*([,;\t| ])', re.MULTILINE | re.IGNORECASE)
+
+
+class Options(NamedTuple):
+    """See `read_source`."""
+
+    layout: str | None
+    select: str | None
+    decimal: str | None
+    encoding: str | None
+
+
+def read_square(
+    path: PathLike, options: Options, axes: Axes, build: Callable[[Draft], Built]
+) -> Built:
+    """What `build` makes of the file. Where several layouts are possible, it must accept one."""
+    if options.layout is not None:
+        one_of("layout", options.layout, layouts.LAYOUTS)
+    if options.decimal is not None:
+        one_of("decimal", options.decimal, (".", ","))
+    with reading(path) as data:
+        data, select = packing.unpack(data, options.select, FILE_BYTES)
+        suffix = Path(os.fspath(path).lower().removesuffix(".gz")).suffix
+        found = _read(data, suffix, options._replace(select=select), axes)
+        return _only_valid({"matrix": lambda: found} if isinstance(found, Draft) else found, build)
+
+
+def _read(data: bytes, suffix: str, options: Options, axes: Axes) -> Draft | Readings:
+    layout, select, decimal, encoding = options
+    if data.startswith(packing.ZIP):
+        if all(name.endswith(".npy") for name in packing.members(data)):
+            return binary.read_npz(data, select)
+        return layouts.readings(workbooks.sheet_rows(data, select), "", decimal, layout, axes)
+    if re.match(rb"MATLAB \d\.\d MAT", data) or (suffix == ".mat" and b"\0" in data[:20]):
+        return binary.read_mat(data, select)
+    if data.startswith(b"PAR1"):
+        raise FileFormatError("Parquet is read for logs only; export the table as CSV")
+    if data.startswith(binary.NPY_MAGIC):
+        packing.check_no_parts(select)
+        return binary.read_npy(data)
+    SOURCE_LINES.check(data.count(b"\n"))
+    text = decode(data, encoding)
+    if stamp := _STAMP.search(text[:2000]):
+        packing.check_no_parts(select)
+        return _own_table(text, stamp, decimal, axes)
+    if suffix == ".json" or re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text):
+        try:
+            content = parse_json(text)
+        except FileFormatError:
+            if '"' in text or not cells.literal_rows(text):  # NumPy prints brackets without commas
+                raise
+        else:
+            return json_matrix.read_json(content, select, layout, axes)
+    packing.check_no_parts(select)
+    return _read_text(text, suffix, options, axes)
+
+
+def _read_text(text: str, suffix: str, options: Options, axes: Axes) -> Draft | Readings:
+    start = text[:2000].lstrip()
+    if start.lower().startswith("%%matrixmarket"):
+        return binary.read_matrix_market(text)
+    if suffix == ".drn" or "@nr_states" in start:
+        return model_checkers.read_drn(text)
+    if suffix == ".tra" or model_checkers.looks_like_tra(start):
+        return model_checkers.read_tra(text)
+    if re.search(r"[\[{]", start) and (rows := cells.literal_rows(text)):
+        return layouts.readings(rows, ",", ".", options.layout, axes)
+    return layouts.readings(*cells.text_rows(text), options.decimal, options.layout, axes)
+
+
+def _own_table(text: str, stamp: re.Match[str], decimal: str | None, axes: Axes) -> Draft:
+    """What `write_source` wrote, perhaps saved again by a spreadsheet."""
+    check_version(int(stamp[2]), VERSION)
+    if (header := _OWN_HEADER.search(text, stamp.end())) is None:
+        raise FileFormatError("the header that starts with 'state' is missing")
+    body = "\n" * text.count("\n", 0, header.start()) + text[header.start() :]
+    rows = [row for row in cells.split(body, header[1]) if any(row.cells[1:])]
+    if len(rows) < 3:
+        raise FileFormatError("the table is cut short")
+    draft = read_grid(Table(rows, [], set(), header[1], decimal), axes, numeric_names=True)
+    states = [name.removeprefix("'") for name in draft.states or ()]
+    return draft._replace(states=states, unit=stamp[3], is_dtmc=stamp[1] == "chain")
+
+
+def _only_valid(readings: Readings, build: Callable[[Draft], Built]) -> Built:
+    """The one reading that builds. If none does, the likeliest one's error stands."""
+    valid: dict[str, tuple[Built, list[warnings.WarningMessage]]] = {}
+    errors: list[InputError] = []
+    for layout, read in readings.items():
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                valid[layout] = build(read()), caught
+        except LimitError:
+            raise
+        except InputError as error:
+            errors.append(error)
+    if len(valid) > 1:
+        options = " or ".join(f"--layout {layout}" for layout in valid)
+        raise FileFormatError(f"the table can be read in more than one way; give {options}")
+    if not valid:
+        raise errors[0]
+    ((built, caught),) = valid.values()
+    for notice in caught:
+        if issubclass(notice.category, AoIIWarning):
+            warn(str(notice.message))
+    return built
