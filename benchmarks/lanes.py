@@ -9,6 +9,7 @@ import numpy as np
 
 import aoii_jax as aoii
 from benchmarks.measure import BUDGET, MU, Row, Setting, isolated, median_ratio, standard
+from benchmarks.slotted import sticky
 from tests.hard import hard_problem
 
 _FORCED = "aoii_jax._runtime.devices.side_by_side", lambda device: True
@@ -23,6 +24,12 @@ def run(setting: Setting) -> Iterator[Row]:
             f"{count} {name} problems, N = {n}, over the plain call",
             f"side by side {forced:.1f} times, with {useful:.0%} of lane-iterations useful; "
             f"under `jit` {jitted:.1f} times",
+        )
+    count = 4 if setting.quick else 256
+    for timing in ("preempt",) if setting.quick else (None, "preempt"):
+        yield Row(
+            f"{count} problems side by side, N = {n}, {timing or 'continuous time'}",
+            f"{isolated(_turns, n, count, timing):,} turns of loops of unknown length",
         )
 
 
@@ -75,3 +82,25 @@ def _useful(n: int, count: int) -> list[float]:
             ran.clear()
             shares.append(_forced(*batch).iterations.sum() / sum(ran))
     return shares
+
+
+def _turns(n: int, count: int, timing: str | None) -> int:
+    """At each of them an accelerator waits for the host."""
+    import jax
+    from jax._src.lax.control_flow import loops  # where `fori_loop` finds its `while_loop`
+
+    turns, while_loop = [], jax.lax.while_loop
+
+    def counted(go_on: Any, step: Any, start: Any) -> Any:
+        def counted_step(state: Any) -> Any:
+            jax.debug.callback(lambda: turns.append(1))
+            return step(state)
+
+        return while_loop(go_on, counted_step, start)
+
+    aoii.cache_programs(False)
+    source, mu = (sticky, aoii.Slots(0.8, timing)) if timing else (standard, MU)
+    sources = np.stack([source(n, seed) for seed in range(count)])
+    with patch.object(jax.lax, "while_loop", counted), patch.object(loops, "while_loop", counted):
+        _forced(sources, mu, np.linspace(0.01, 0.2, count))
+    return len(turns)

@@ -4,18 +4,22 @@ import shutil
 import subprocess
 import sys
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
 
 import aoii_jax as aoii
+from aoii_jax._api.batch import problems_at_once
 from aoii_jax._continuous.screening import Given
 from aoii_jax._continuous.solvers import CLASSES
+from aoii_jax._runtime.devices import Hardware
 from aoii_jax._runtime.rounds import solve_many
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.solver import Task
 from tests.helpers import ROOT, TERNARY, close, python
+from tests.side_by_side import differences
 
 BUDGETS = np.geomspace(0.01, 0.9, 101)
 SOLVE = """
@@ -102,3 +106,49 @@ def test_export_for_cuda_has_no_host_callback(x64):
         text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
         assert "stablehlo.while" in text
         assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("timing", "kind"), [("continuous", "estimate"), ("preempt", "pair")])
+def test_hard_problems_get_the_same_answers_side_by_side(timing, kind):
+    errors, other_status = differences(timing, kind, 32, 4)
+    assert errors.max() < 1e-9
+    assert not other_status.any()
+
+
+class Card(NamedTuple):
+    """What the library asks of an accelerator before it runs anything there."""
+
+    platform: str
+    stats: dict | None = None
+    process_index: int = 0
+
+    def memory_stats(self):
+        return self.stats
+
+
+def test_the_default_memory_follows_the_device_with_the_least_free():
+    cards = [Card("gpu", {"bytes_limit": 60e9, "bytes_in_use": used}) for used in (0, 20e9)]
+    assert Hardware.of(None, cards).memory == 30e9
+    assert Hardware.of(5e9, cards).memory == 5e9
+    assert Hardware.of(None, [Card("gpu")]).memory == Hardware.of(None, None).memory == 2e9
+
+
+@pytest.mark.parametrize(
+    ("mu", "kind", "size", "xla"),  # the bytes that XLA's GPU compiler reports for 32 problems
+    [(aoii.Slots(0.8, "late"), "pair", 32, 2.16e9), (aoii.Slots(0.8), "estimate", 128, 4.35e9)],
+)
+def test_no_more_problems_run_at_once_than_fit(mu, kind, size, xla):
+    for memory in (2e9, 60e9):
+        at_once = problems_at_once(size, mu, kind, None, memory, [Card("gpu")])
+        assert memory / 4 < at_once * xla / 32 <= memory
+
+
+def test_a_device_without_float64_is_passed_over(monkeypatch):
+    metal, expected = Card("METAL"), aoii.solve(TERNARY, 1, 0.1).mean_aoii
+    with pytest.warns(aoii.AoIIWarning, match="METAL device has no float64, so it is passed over"):
+        rows = aoii.solve_batch(TERNARY, 1, [0.1], devices=[metal, *jax.devices()])
+    monkeypatch.setattr("aoii_jax._runtime.precision.default_device", lambda: metal)
+    with pytest.warns(aoii.AoIIWarning, match="the CPU is used in its place"):
+        best = aoii.solve(TERNARY, 1, 0.1)
+    close([rows.mean_aoii[0], best.mean_aoii], expected, 1e-12)
