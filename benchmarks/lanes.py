@@ -87,20 +87,26 @@ def _useful(n: int, count: int) -> list[float]:
 def _turns(n: int, count: int, timing: str | None) -> int:
     """At each of them an accelerator waits for the host."""
     import jax
-    from jax._src.lax.control_flow import loops  # where `fori_loop` finds its `while_loop`
 
-    turns, while_loop = [], jax.lax.while_loop
+    turns, while_loop, fori_loop = [], jax.lax.while_loop, jax.lax.fori_loop
 
-    def counted(go_on: Any, step: Any, start: Any) -> Any:
-        def counted_step(state: Any) -> Any:
+    def counted(step: Any) -> Any:
+        def counted_step(*state: Any) -> Any:
             jax.debug.callback(lambda: turns.append(1))
-            return step(state)
+            return step(*state)
 
-        return while_loop(go_on, counted_step, start)
+        return counted_step
+
+    def counted_while(go_on: Any, step: Any, start: Any) -> Any:
+        return while_loop(go_on, counted(step), start)
+
+    def counted_fori(first: Any, end: Any, step: Any, start: Any, **options: Any) -> Any:
+        known = not any(isinstance(bound, jax.core.Tracer) for bound in (first, end))
+        return fori_loop(first, end, step if known else counted(step), start, **options)
 
     aoii.cache_programs(False)
     source, mu = (sticky, aoii.Slots(0.8, timing)) if timing else (standard, MU)
     sources = np.stack([source(n, seed) for seed in range(count)])
-    with patch.object(jax.lax, "while_loop", counted), patch.object(loops, "while_loop", counted):
+    with patch.multiple(jax.lax, while_loop=counted_while, fori_loop=counted_fori):
         _forced(sources, mu, np.linspace(0.01, 0.2, count))
     return len(turns)
