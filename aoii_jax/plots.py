@@ -15,12 +15,13 @@ from aoii_jax._api.evaluate import evaluate
 from aoii_jax._api.results import Solution
 from aoii_jax._api.solve import frontier
 from aoii_jax._logs.replay import Replay
-from aoii_jax._model.chain import matrix_of, source_for, takes_chain
+from aoii_jax._model.chain import matrix_of
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import as_policy
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.policies import PacedPolicy, PoissonPolicy, ThresholdPolicy, check_one_problem
-from aoii_jax._model.slots import Slots, checked_channel, is_late, slot_length
+from aoii_jax._model.slots import slot_length
 from aoii_jax._model.text import printable
 from aoii_jax._numerics.settings import enable_x64
 from aoii_jax._simulation.paths import SamplePath
@@ -54,8 +55,8 @@ def frontiers(curves: Mapping[str, Solution], ax: Axes | None = None) -> Axes:
 def thresholds(solution: Any, ax: Axes | None = None) -> Axes:
     """Bars by estimate, or a heat map of pair thresholds, for a solution or a saved policy."""
     ax, policy, states = ax or _new(), as_policy(solution), solution.states
-    mu = getattr(solution, "mu", None)
-    label = f"threshold ({_unit(_time_unit(mu, solution.unit), 's')})"
+    channel = channel_of(getattr(solution, "mu", None))
+    label = f"threshold ({_unit(_time_unit(channel, solution.unit), 's')})"
     if isinstance(policy, PoissonPolicy):
         ax.text(
             0.5,
@@ -82,7 +83,7 @@ def thresholds(solution: Any, ax: Axes | None = None) -> Axes:
             ax.plot(never[:, 1], never[:, 0], "kx", ms=min(8, 200 / len(states)), label="never")
         if policy.probability is not None:
             # Under "late" a cycle may meet every estimate, and otherwise only its own.
-            drawn = (policy.probability > 0) | (is_late(mu) and policy.probability.any())
+            drawn = (policy.probability > 0) | (channel.late and policy.probability.any())
             i, j = np.nonzero((policy.alternative != policy.thresholds) & drawn)
             if i.size:
                 size = min(6, 150 / len(states))
@@ -94,10 +95,10 @@ def thresholds(solution: Any, ax: Axes | None = None) -> Axes:
     else:
         _bars(ax, np.broadcast_to(policy.thresholds, len(states)), policy)
         ax.set_ylabel(label)
-        if takes_chain(mu):
+        if channel.takes_chain:
             ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     _name_ticks(ax.xaxis, states)
-    by_agreement = is_late(mu) and np.ndim(policy.thresholds) < 2
+    by_agreement = channel.late and np.ndim(policy.thresholds) < 2
     ax.set_xlabel("state last agreed on" if by_agreement else "estimate")
     return ax
 
@@ -132,20 +133,20 @@ def contours(
     penalty: Penalty | None = None,
 ) -> Axes:
     """The mean and the rate over a binary source's two thresholds, and each budget's optimum."""
-    mu = checked_channel(mu)
-    source, ax = source_for(mu, Q), ax or _new()
+    channel = channel_of(mu).checked()
+    source, ax = channel.source(Q), ax or _new()
     if len(source) != 2:
         raise InputError(f"a contour map needs a source of 2 states, not {len(source)}")
-    levels, unit, optima = np.unique(budgets), _time_unit(mu, source.unit), np.zeros((0, 2))
+    levels, unit, optima = np.unique(budgets), _time_unit(channel, source.unit), np.zeros((0, 2))
     if levels.size:
         best: Any = frontier(source, mu, levels, penalty=penalty).policy
-        optima = _mean_thresholds(best) if isinstance(mu, Slots) else best.thresholds
+        optima = _mean_thresholds(best) if channel.slots else best.thresholds
     leaving = np.fliplr(matrix_of(source)).diagonal()
     reach = longest or max(1.25 * optima[np.isfinite(optima)].max(initial=0), 2 / leaving.max())
     ages = np.linspace(0, reach, _GRID)
-    if isinstance(mu, Slots):  # whole slots, between which the lines are interpolated
-        slots = np.linspace(1, max(np.ceil(reach / slot_length(mu)), 4), _GRID)
-        ages = np.unique(slots.round()) * slot_length(mu)
+    if channel.slots:  # whole slots, between which the lines are interpolated
+        slots = np.linspace(1, max(np.ceil(reach / slot_length(channel.slots)), 4), _GRID)
+        ages = np.unique(slots.round()) * slot_length(channel.slots)
     grid = np.stack(np.meshgrid(ages, ages), -1).reshape(-1, 2)
     with enable_x64():
         values = jax.vmap(lambda both: evaluate(source, mu, both, penalty=penalty))(grid)
@@ -167,9 +168,9 @@ def contours(
     for handle in legend:
         ax.add_line(handle)
     for axis, name in zip((ax.xaxis, ax.yaxis), source.states, strict=True):
-        cycle_of = "after agreeing on" if is_late(mu) else "of estimate"
+        cycle_of = "after agreeing on" if channel.late else "of estimate"
         axis.set_label_text(f"threshold {cycle_of} {_text(name)} ({_unit(unit, 's')})")
-        if takes_chain(mu):
+        if channel.takes_chain:
             axis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(loc="upper left", framealpha=0.95)
     return ax
@@ -304,7 +305,7 @@ def _mean(penalty: Penalty | None, unit: str | None) -> str:
 
 
 def _time_unit(mu: Any, unit: str | None) -> str | None:
-    return "slot" if takes_chain(mu) else unit
+    return "slot" if channel_of(mu).takes_chain else unit
 
 
 def _unit(unit: str | None, plural: str = "") -> str:

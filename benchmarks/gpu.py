@@ -91,10 +91,11 @@ def compiled(name: str) -> Compiled:
 def _estimate(size: int, mu: Any, policy: str, method: str, penalty: Any, gradient: bool) -> float:
     from aoii_jax._api.channels import cost_of, given_of
     from aoii_jax._api.method import Method
+    from aoii_jax._model.channels import channel_of
     from aoii_jax._runtime.rounds import bytes_of_lanes
 
-    given = given_of(np.zeros((size, size)), mu, cost_of(penalty, size))
-    solver = Method(mu, policy, method).solver
+    given = given_of(np.zeros((size, size)), channel_of(mu), cost_of(penalty, size))
+    solver = Method(channel_of(mu), policy, method).solver
     solving = bytes_of_lanes(solver, given, solver.tables.ample(size, None), _PROBLEMS)
     return max(solving, gradient * _PROBLEMS * solver.tangent_bytes(given))
 

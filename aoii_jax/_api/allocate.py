@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from aoii_jax._api.channels import given_of, with_quality
+from aoii_jax._api.channels import given_of
 from aoii_jax._api.members import Member, members
 from aoii_jax._api.method import Method
 from aoii_jax._api.outcome import solution_of, warn_if_unresolved, without_idle_draws
 from aoii_jax._api.results import Solution
 from aoii_jax._api.settling import warn_if_unsettled
 from aoii_jax._model.chain import matrix_of
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.checks import one_of, positive
 from aoii_jax._model.errors import LimitError, Status, warn
 from aoii_jax._model.progress import report, working
@@ -84,7 +85,7 @@ def allocate(
     budget = positive("the budget", budget, infinite=True)
     fleet = members(sources, mu, penalty, policy)
     with float64(), working("solving", logged=False):
-        how = Method(fleet[0].mu, policy, "auto", tolerance, max_panels)
+        how = Method(fleet[0].channel, policy, "auto", tolerance, max_panels)
         tolerance = how.checked_tolerance
         stacks = _Stacks(fleet, how, Hardware.of(memory_limit, devices))
         equal = stacks.round(budget / len(fleet), priced=False)
@@ -124,9 +125,9 @@ def allocate(
         cause = f"; {fleet[worst].label}: {solutions[worst].message}"
         warn(f"not converged (gap {result.gap:.2g}){cause * (not solutions[worst].converged)}")
     for member, best, time in zip(fleet, solutions, times, strict=True):
-        warn_if_unresolved(best.mean_penalty, best.rate, best.mu, best.penalty)
+        warn_if_unresolved(best.mean_penalty, best.rate, member.channel, best.penalty)
         with float64():
-            generator = given_of(matrix_of(member.source), member.mu, None).generator
+            generator = given_of(matrix_of(member.source), member.channel, None).generator
         warn_if_unsettled(time, generator, f"the averages of {member.label}")
     return result
 
@@ -138,7 +139,7 @@ class _Stacks:
         self.fleet, self.how, self.hardware = fleet, how, hardware
         groups: dict[tuple, list[int]] = {}
         for k, member in enumerate(fleet):
-            kind = len(member.source), member.penalty is None, jax.tree.structure(member.mu)
+            kind = len(member.source), member.penalty is None, jax.tree.structure(member.channel.mu)
             groups.setdefault(kind, []).append(k)
         self.groups = list(groups.values())
         self.places = {
@@ -146,20 +147,20 @@ class _Stacks:
         }
         self.stacks = []
         for rows in self.groups:
-            matrices, qualities, costs = stacked([fleet[k].arrays for k in rows])
-            mu = with_quality(fleet[rows[0]].mu, qualities)
-            self.stacks.append((mu, given_of(matrices, mu, costs)))
+            matrices, mu, costs = stacked([fleet[k].arrays for k in rows])
+            channel = channel_of(mu)
+            self.stacks.append((channel, given_of(matrices, channel, costs)))
 
     def round(self, amount: float, priced: bool) -> Round:
         """Every source at one price or budget."""
         report(f"at the price {amount:.6g}" if priced else "")
         solved, numbers = [], np.zeros((4, len(self.fleet)))
-        for rows, (mu, given) in zip(self.groups, self.stacks, strict=True):
-            how, amounts = replace(self.how, mu=mu), np.full(len(rows), amount)
+        for rows, (channel, given) in zip(self.groups, self.stacks, strict=True):
+            how, amounts = replace(self.how, channel=channel), np.full(len(rows), amount)
             task = how.task(amounts, priced, given.size)
             batch = Batch(given._replace(channel=None), np.arange(len(rows)), given.channel, task)
             best = solve_in_chunks(how.solver, batch, how.most_panels, self.hardware)
-            found = solution_of(best, how, mu, amounts, priced, None, None)
+            found = solution_of(best, how, channel, amounts, priced, None, None)
             for row in np.flatnonzero(found.status >= Status.INVALID_SOURCE)[:1]:
                 cause = Status(found.status[row]).message
                 raise LimitError(f"{self.fleet[rows[row]].label}: {cause}")

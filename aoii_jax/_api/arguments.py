@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoii_jax._api.channels import cost_of, given_of
-from aoii_jax._model.chain import Chain, matrix_of, source_for
+from aoii_jax._model.chain import Chain, matrix_of
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.checks import is_traced, positive
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import as_policy, check_modelled, checked_policy, matched_policy
@@ -16,17 +17,17 @@ from aoii_jax._model.source import Source, check_shape
 from aoii_jax._model.text import numbered
 
 
-def problem_arguments(Q: Any, mu: Any, penalty: Any) -> tuple[Any, Any, Penalty | None]:
+def problem_arguments(Q: Any, channel: Channel, penalty: Any) -> tuple[Any, Any, Penalty | None]:
     """The arrays; the source, if it has names; and the penalty in the order of its states."""
     if is_traced(Q):
-        source = source_for(mu, Q) if isinstance(Q, Source | Chain) else None
+        source = channel.source(Q) if isinstance(Q, Source | Chain) else None
         matrix: Any = jnp.asarray(Q if source is None else matrix_of(source), float)
         check_shape(matrix.shape)
     else:
-        source = source_for(mu, Q)
+        source = channel.source(Q)
         matrix = matrix_of(source)
     penalty = checked_penalty(penalty, numbered(len(matrix)) if source is None else source.states)
-    return given_of(matrix, mu, cost_of(penalty, len(matrix))), source, penalty
+    return given_of(matrix, channel, cost_of(penalty, len(matrix))), source, penalty
 
 
 def policy_argument(given: Any, source: Source | Chain | None, size: int) -> Policy:

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoii_jax._api.channels import cost_of, given_of, quality, with_quality
+from aoii_jax._api.channels import broadcast, cost_of, given_of, mapped, shape_of
 from aoii_jax._api.method import STEPS, Method, budget_or_price
 from aoii_jax._api.outcome import solution_of, warn_if_unresolved
 from aoii_jax._api.results import Solution
 from aoii_jax._api.settling import out_of_reach
 from aoii_jax._api.stacks import Stacks
 from aoii_jax._model.arrays import Integers
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.errors import InputError, Status, warn
 from aoii_jax._model.penalty import Penalty, checked_penalty, names_of, with_names
 from aoii_jax._model.states import state_order
@@ -63,17 +65,16 @@ def solve_batch(
     from tqdm import tqdm
 
     amount, priced = budget_or_price(budget, price)
-    how = Method(
-        mu, policy, method, tolerance, max_panels, cost_tolerance, rate_tolerance, optimizer, steps
-    )
+    options = tolerance, max_panels, cost_tolerance, rate_tolerance, optimizer, steps
+    how = Method(channel_of(mu), policy, method, *options)
     with float64(Qs, mu, amount, penalty) as traced:
         xp: Any = jnp if traced else np
-        stacks = Stacks.of(Qs, mu, xp)
-        source, qualities, amount = _broadcast(stacks.shape, quality(mu), amount, xp)
-        mu, labels = with_quality(mu, qualities.copy()), set(stacks.labels)
+        stacks = Stacks.of(Qs, how.channel, xp)
+        source, channel, amount = _broadcast(stacks.shape, how.channel, amount, xp)
+        labels = set(stacks.labels)
         penalty = _shared_penalty(penalty, {states for states, _ in labels})
         for _, matrices in stacks.by_size:
-            how.check(matrices.shape[-1], mu, penalty)
+            how.check(matrices.shape[-1], penalty)
 
         def batch_of(numbers: Integers, matrices: Any, rows: Integers) -> Batch:
             """The problems `rows`, whose sources have these numbers and matrices."""
@@ -81,7 +82,8 @@ def solve_batch(
             costs = jax.tree.map(
                 lambda part: xp.broadcast_to(part, (count, *part.shape)), cost_of(penalty, size)
             )
-            given = given_of(matrices, with_quality(mu, qualities.ravel()[rows]), costs)
+            own = mapped(lambda part: part.reshape(-1, *part.shape[source.ndim :])[rows], channel)
+            given = given_of(matrices, own, costs)
             places = np.searchsorted(numbers, source.ravel()[rows])
             task = how.task(amount.ravel()[rows], priced, size)
             return Batch(given._replace(channel=None), places, given.channel, task)
@@ -115,13 +117,13 @@ def solve_batch(
                 ]
         rows = _joined(parts, np.concatenate(groups), xp)
         best = jax.tree.map(lambda leaf: leaf.reshape(source.shape + leaf.shape[1:]), rows)
-        result = solution_of(best, how, mu, amount.copy(), priced, None, penalty)
+        result = solution_of(best, how, channel, amount.copy(), priced, None, penalty)
         own = tuple(stacks.labels) if len(labels) > 1 else ()
         states, unit = (None, None) if own else labels.pop()
         result = replace(result, states=states, unit=unit, source=source.copy(), _sources=own)
     if not traced:
         _warn_of_rows(parts, batches)
-        warn_if_unresolved(result.mean_penalty, result.rate, mu, penalty)
+        warn_if_unresolved(result.mean_penalty, result.rate, channel, penalty)
     return result
 
 
@@ -149,16 +151,22 @@ def problems_at_once(
     size: int, mu: Any, policy: str, penalty: Any, memory: float | None, devices: Sequence[Any]
 ) -> int:
     """How many such problems the devices work on at a time, given enough of them."""
+    how = Method(channel_of(mu), policy)
     with float64():
-        given = given_of(np.zeros((size, size)), mu, cost_of(penalty, size))
-    return Hardware.of(memory, devices).problems_at_once(Method(mu, policy).solver, given)
+        given = given_of(np.zeros((size, size)), how.channel, cost_of(penalty, size))
+    return Hardware.of(memory, devices).problems_at_once(how.solver, given)
 
 
-def _broadcast(sources: tuple[int, ...], mu: Any, amount: Any, xp: Any) -> tuple[Any, Any, Any]:
-    """The number of each problem's source, its mu, and its budget or price."""
+def _broadcast(
+    sources: tuple[int, ...], channel: Channel, amount: Any, xp: Any
+) -> tuple[Any, Channel, Any]:
+    """The number of each problem's source, its channel, and its budget or price."""
     try:
-        mu, amount = xp.asarray(mu, float), xp.asarray(amount, float)
-        shape = np.broadcast_shapes(sources, mu.shape, amount.shape)
+        channel, amount = (
+            mapped(partial(xp.asarray, dtype=float), channel),
+            xp.asarray(amount, float),
+        )
+        shape = np.broadcast_shapes(sources, shape_of(channel), amount.shape)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"the sources, mu and budget do not broadcast: {error}. For every source at every "
@@ -167,7 +175,7 @@ def _broadcast(sources: tuple[int, ...], mu: Any, amount: Any, xp: Any) -> tuple
     if math.prod(shape) == 0:
         raise InputError(f"the batch is empty: its shape is {shape}")
     numbers = np.broadcast_to(np.arange(math.prod(sources)).reshape(sources), shape)
-    return numbers, xp.broadcast_to(mu, shape), xp.broadcast_to(amount, shape)
+    return numbers, broadcast(channel, shape), xp.broadcast_to(amount, shape)
 
 
 def _shared_penalty(penalty: Any, names: set[tuple[str, ...]]) -> Penalty | None:

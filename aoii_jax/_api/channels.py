@@ -1,5 +1,7 @@
-"""From the argument `mu` to the arrays and the solvers of continuous or slotted time."""
+"""From a `Channel` to its arrays and its solvers."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,61 +9,63 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoii_jax._continuous import screening as continuous
-from aoii_jax._continuous.solvers import CLASSES as CONTINUOUS
+from aoii_jax._continuous.solvers import MODEL as CONTINUOUS
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.checks import is_traced
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import KINDS
 from aoii_jax._model.penalty import Penalty, departures, parts_of
-from aoii_jax._model.slots import Slots, checked_channel, slot_length
 from aoii_jax._numerics.padding import padded_array, padded_size, unpadded_array
 from aoii_jax._problem.classes import PolicyClass
 from aoii_jax._problem.cost import Cost
 from aoii_jax._runtime.effort import Effort
 from aoii_jax._runtime.programs import run
-from aoii_jax._slotted import problem as slotted
-from aoii_jax._slotted.solvers import CLASSES as SLOTTED
-from aoii_jax._slotted.solvers import check_size
+from aoii_jax._slotted.problem import polled
+from aoii_jax._slotted.solvers import MODEL as SLOTTED
+
+MODELS = {"continuous": CONTINUOUS, "slotted": SLOTTED}
 
 
-def channel_argument(mu: Any) -> Any:
-    """One channel, with its rate or its success probability as a float64."""
-    if not is_traced(mu):
-        return jax.tree.map(np.float64, checked_channel(mu))
-    if shape := jnp.shape(quality(mu)):
-        name = "the success probability" if isinstance(mu, Slots) else "mu"
-        raise InputError(f"{name} must be a single number, not of shape {shape}")
-    return with_quality(mu, jnp.asarray(quality(mu), float))
+def channel_argument(mu: Any) -> Channel:
+    """One channel, whose numbers are float64."""
+    channel = channel_of(mu)
+    if not is_traced(channel.mu):
+        return mapped(np.float64, channel.checked())
+    channel = mapped(partial(jnp.asarray, dtype=float), channel)
+    if shape := shape_of(channel):
+        raise InputError(f"mu must be a single number or channel, not of shape {shape}")
+    return channel
 
 
-def quality(mu: Any) -> Any:
-    """The service rate or the success probability: what may differ between rows of a batch."""
-    return mu.success if isinstance(mu, Slots) else mu
+def mapped(function: Callable[[Value], Value], channel: Channel) -> Channel:
+    """With the function applied to each of its arrays. The result is not checked."""
+    mu = jax.tree.map(function, channel.mu, is_leaf=lambda x: isinstance(x, list | tuple))
+    return replace(channel, mu=mu)
 
 
-def with_quality(mu: Any, value: Any) -> Any:
-    """The channel with another such number, which is not checked."""
-    return jax.tree.map(lambda _: value, mu) if isinstance(mu, Slots) else value
+def shape_of(channel: Channel) -> tuple[int, ...]:
+    """The leading axes of a batch of channels."""
+    shape = np.shape(jax.tree.leaves(channel.mu)[0])
+    return shape[: len(shape) - channel.axes]
 
 
-def class_for(mu: Any, kind: str) -> PolicyClass:
-    """What the channel, or its arrays, offer for a kind of policy."""
-    if not isinstance(mu, Slots | slotted.Channel):
-        return CONTINUOUS[kind]
-    if kind not in SLOTTED:
-        raise InputError(
-            f"{KINDS[kind].description} is for continuous time; Slots takes thresholds"
-        )
-    return SLOTTED[kind]
+def broadcast(channel: Channel, shape: tuple[int, ...]) -> Channel:
+    """With these leading axes."""
+    return mapped(lambda part: part * np.ones(shape + (1,) * channel.axes), channel)
 
 
-def check_applies(mu: Any, kind: str, size: int, penalty: Penalty | None) -> None:
+def class_for(channel: Channel, kind: str) -> PolicyClass:
+    """What the channel offers for a kind of policy."""
+    if (policies := MODELS[channel.model].class_of(kind)) is None:
+        raise channel.refusal(KINDS[kind].description)
+    return policies
+
+
+def check_applies(channel: Channel, kind: str, size: int, penalty: Penalty | None) -> None:
     """Refuse a problem that this kind of policy has no formula, time or memory for."""
-    policies = class_for(mu, kind)
-    policies.check_size(size)
-    if isinstance(mu, Slots):
-        check_size(size, policies.kind, mu.timing == "late", penalty is not None)
+    policies = class_for(channel, kind)
+    policies.check_size(size, channel, penalty is not None)
     # A traced grace or cap is screened by the compiled code.
     breaks = [part for part in departures(penalty) if part in ("grace", "cap")]
     breaks = [part for part in breaks if not is_traced(getattr(penalty, part))]
@@ -71,16 +75,11 @@ def check_applies(mu: Any, kind: str, size: int, penalty: Penalty | None) -> Non
         )
 
 
-def given_of(matrices: Any, mu: Any, cost: Cost | None) -> Any:
+def given_of(matrices: Any, channel: Channel, cost: Cost | None) -> Any:
     """The arrays that the solvers take, of one source or a stack of them."""
-    if not isinstance(mu, Slots):
-        return continuous.Given(matrices, mu, cost)
-    if mu.slot is not None:
-        matrices = _polled(matrices, np.float64(mu.slot))
-    shared = slot_length(mu), mu.timing == "instant"
-    length, instant = (np.full(np.shape(mu.success), value)[()] for value in shared)
-    channel: Any = mu.success, length, instant, mu.timing == "late"
-    return slotted.Given(matrices, slotted.Channel(*channel), cost)
+    if channel.slots and not channel.takes_chain:
+        matrices = _polled(matrices, np.float64(channel.slots.slot))
+    return MODELS[channel.model].given(matrices, channel, cost)
 
 
 def cost_of(penalty: Penalty | None, size: int) -> Cost | None:
@@ -99,7 +98,7 @@ def _polled(Q: Value, length: Value) -> Value:
         each = partial(_polled, length=length)
         return jax.lax.map(each, Q) if is_traced(Q) else np.stack([each(one) for one in Q])
     if is_traced(Q):
-        return run(slotted.polled, (), Q, length)
+        return run(polled, (), Q, length)
     padded = padded_array(Q, padded_size(len(Q)))
-    P = run(slotted.polled, (), padded, length, effort=Effort.of(len(padded), repeated=True))
+    P = run(polled, (), padded, length, effort=Effort.of(len(padded), repeated=True))
     return unpadded_array(np.array(P), len(Q))

@@ -2,24 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from aoii_jax._api.arguments import (
     policy_argument,
     problem_arguments,
     scalar_argument,
 )
-from aoii_jax._api.channels import channel_argument, check_applies, class_for
+from aoii_jax._api.channels import MODELS, channel_argument, check_applies, class_for
 from aoii_jax._api.outcome import warn_if_unresolved
 from aoii_jax._api.results import Averages, RelativeValues
 from aoii_jax._api.settling import warn_if_unsettled
 from aoii_jax._continuous.estimate.cycles import WAYS
 from aoii_jax._model.arrays import Scalar
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.checks import is_traced, one_of
 from aoii_jax._model.errors import InputError, LimitError, Status, warn
 from aoii_jax._model.kinds import (
@@ -28,17 +28,16 @@ from aoii_jax._model.kinds import (
 )
 from aoii_jax._model.penalty import Penalty, penalty_of
 from aoii_jax._model.policies import Policy
-from aoii_jax._numerics.loops import batch_any, first_true
+from aoii_jax._numerics.loops import first_true
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._numerics.padding import padded_array, unpadded_array
+from aoii_jax._problem.classes import PolicyClass
 from aoii_jax._runtime.effort import Effort
 from aoii_jax._runtime.failure import void
 from aoii_jax._runtime.precision import float64, to_numpy
 from aoii_jax._runtime.programs import run
-from aoii_jax._slotted.problem import Channel
-from aoii_jax._slotted.restarts import long_run, restarts_would_show
 from aoii_jax._smdp.cycles import Cycles
-from aoii_jax._smdp.evaluation import determine_values, stationary
+from aoii_jax._smdp.evaluation import determine_values
 
 
 def evaluate(
@@ -65,13 +64,14 @@ def evaluate(
     is taken to start in sync, in the source's stationary distribution, with a warning.
     """
     with float64(Q, mu, penalty, thresholds_or_policy) as traced:
-        given, policy, penalty = _arguments(Q, mu, penalty, thresholds_or_policy, method)
-        found = _run(_averages, method, given, policy)
+        channel = channel_argument(mu)
+        given, policy, penalty = _arguments(Q, channel, penalty, thresholds_or_policy, method)
+        found = _run(_averages, channel, method, given, policy)
         if traced:
             return found[0]
         averages, kept, settling_time = to_numpy(found)
     _raise_for(averages.status)
-    warn_if_unresolved(averages.mean_penalty, averages.rate, mu, penalty)
+    warn_if_unresolved(averages.mean_penalty, averages.rate, channel, penalty)
     if kept.item() > 1:
         warn(
             f"{kept} estimates or groups of them are never corrected, so the averages depend on "
@@ -92,8 +92,9 @@ def cycles(
 ) -> Cycles:
     """The per-cycle a, c, d and p of a policy. The arguments are those of `evaluate`."""
     with float64(Q, mu, penalty, thresholds_or_policy) as traced:
-        given, policy, penalty = _arguments(Q, mu, penalty, thresholds_or_policy, method)
-        result, status = _run(_cycles, method, given, policy)
+        channel = channel_argument(mu)
+        given, policy, penalty = _arguments(Q, channel, penalty, thresholds_or_policy, method)
+        result, status = _run(_cycles, channel, method, given, policy)
         if traced:
             return result
         _raise_for(status)
@@ -113,28 +114,29 @@ def relative_values(cycles: Cycles, multiplier: Any = 0.0) -> RelativeValues:
 
 
 def _arguments(
-    Q: Any, mu: Any, penalty: Any, held: Any, method: str
+    Q: Any, channel: Channel, penalty: Any, held: Any, method: str
 ) -> tuple[Any, Policy, Penalty | None]:
     one_of("method", method, WAYS)
-    mu = channel_argument(mu)
-    given, source, penalty = problem_arguments(Q, mu, penalty_of(held, penalty))
+    given, source, penalty = problem_arguments(Q, channel, penalty_of(held, penalty))
     policy = policy_argument(held, source, given.size)
-    check_applies(mu, kind_of(policy).name, given.size, penalty)
-    if method not in class_for(mu, kind_of(policy).name).ways:
+    check_applies(channel, kind_of(policy).name, given.size, penalty)
+    if method not in class_for(channel, kind_of(policy).name).ways:
         raise InputError(
             f"method {method!r} is for scalar and per-estimate thresholds in continuous time only"
         )
     return given, policy, penalty
 
 
-def _run(function: Callable[..., Any], way: str, given: Any, policy: Policy) -> Any:
+def _run(
+    function: Callable[..., Any], channel: Channel, way: str, given: Any, policy: Policy
+) -> Any:
     """Plain values are padded as the solver of their kind of policy pads them."""
-    solver = class_for(given.channel, kind_of(policy).name).solvers["auto"]
+    solver = class_for(channel, kind_of(policy).name).solvers["auto"]
     if not is_traced(given, policy):
         given = solver.padded_problem(given)
         policy = jax.tree.map(lambda part: padded_array(part, given.size), policy)
     effort = Effort.of(given.size, repeated=True, heavy=solver.stages[-1].heavy)
-    return run(function, (way,), given, policy, effort=effort)
+    return run(function, (channel.model, way), given, policy, effort=effort)
 
 
 def _raise_for(code: Any) -> None:
@@ -144,9 +146,11 @@ def _raise_for(code: Any) -> None:
         raise (LimitError if is_limit else InputError)(status.message)
 
 
-def _screened_cycles(given: Any, policy: Policy, way: str) -> tuple[Any, Cycles, jax.Array]:
+def _screened_cycles(
+    model: str, way: str, given: Any, policy: Policy
+) -> tuple[Any, Cycles, jax.Array]:
     valid = jnp.stack([met.all() for *_, met in kind_of(policy).conditions(policy)]).all()
-    policies = class_for(given.channel, kind_of(policy).name)
+    policies = cast(PolicyClass, MODELS[model].class_of(kind_of(policy).name))
     status = policies.solvers["auto"].screen(given, valid)
     problem = given.problem(status == Status.OK)
     policy = jax.tree.map(lambda part: jnp.where(status == Status.OK, part, 1.0), policy)
@@ -154,29 +158,19 @@ def _screened_cycles(given: Any, policy: Policy, way: str) -> tuple[Any, Cycles,
     return problem, result, first_true((status != 0, status), (own != 0, own))
 
 
-def _cycles(way: str, given: Any, policy: Policy) -> tuple[Cycles, jax.Array]:
-    _, result, status = _screened_cycles(given, policy, way)
+def _cycles(model: str, way: str, given: Any, policy: Policy) -> tuple[Cycles, jax.Array]:
+    _, result, status = _screened_cycles(model, way, given, policy)
     return void(result, status, given, policy), status
 
 
-def _averages(way: str, given: Any, policy: Policy) -> tuple[Averages, jax.Array, Scalar]:
+def _averages(
+    model: str, way: str, given: Any, policy: Policy
+) -> tuple[Averages, jax.Array, Scalar]:
     """And the number of estimates or groups that are never left, and the settling time."""
-    problem, result, status = _screened_cycles(given, policy, way)
-    rates, kept = problem.rates, (result.moves.sum(1) <= 0).sum()
-    if isinstance(
-        given.channel, Channel
-    ):  # optimal policies split the estimates, so it is no error
-        start = stationary(rates)
-        values = long_run(problem, start, result)
-        too_slow = values.multichain & restarts_would_show(problem, start)
-        kept, own = jnp.maximum(kept, 2 * values.multichain), too_slow * Status.NEARLY_REDUCIBLE
-    else:
-        uniform = jnp.full(len(rates), 1 / len(rates))
-        start = lax.cond(batch_any(kept > 1), stationary, lambda _: uniform, rates)
-        values = determine_values(result, start=start)
-        # Only infinite thresholds truly keep estimates apart.
-        never = (kind_of(policy) is not POISSON) & jnp.isinf(policy[0]).any()
-        own = values.multichain * jnp.where(never, Status.START_DEPENDENT, Status.NEARLY_REDUCIBLE)
+    problem, result, status = _screened_cycles(model, way, given, policy)
+    never = (kind_of(policy) is not POISSON) & jnp.isinf(policy[0]).any()
+    values, own = MODELS[model].long_run(problem, result, never)
+    kept = jnp.maximum((result.moves.sum(1) <= 0).sum(), 2 * values.multichain)
     status = first_true((status != 0, status), (True, own))
     aoii, rate, mean = void((values.mean_aoii, values.rate, values.mean), status, given, policy)
     return Averages(aoii, rate, status, mean), kept, values.settling_time

@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoii_jax._api.channels import check_applies, cost_of, quality
-from aoii_jax._model.chain import Chain, matrix_of, source_for
+from aoii_jax._api.channels import check_applies, cost_of, mapped, shape_of
+from aoii_jax._model.chain import Chain, matrix_of
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.checks import is_traced
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.penalty import Penalty, checked_penalty
-from aoii_jax._model.slots import Slots, checked_channel
 from aoii_jax._model.source import Source
 from aoii_jax._model.text import quoted
 
@@ -21,7 +22,7 @@ class Member(NamedTuple):
 
     name: str
     source: Source | Chain
-    mu: float | Slots
+    channel: Channel
     penalty: Penalty | None
 
     @property
@@ -30,8 +31,8 @@ class Member(NamedTuple):
 
     @property
     def arrays(self) -> tuple[Any, Any, Any]:
-        """The matrix, the channel's number and the cost."""
-        return matrix_of(self.source), quality(self.mu), cost_of(self.penalty, len(self.source))
+        """The matrix, the channel as it was given, and the cost."""
+        return matrix_of(self.source), self.channel.mu, cost_of(self.penalty, len(self.source))
 
 
 def members(sources: Any, mu: Any, penalty: Any, kind: str) -> list[Member]:
@@ -44,17 +45,20 @@ def members(sources: Any, mu: Any, penalty: Any, kind: str) -> list[Member]:
         raise InputError("there are no sources")
     if is_traced(list(sources.values()), mu, penalty):
         raise InputError("allocate does not work under jit, grad or vmap")
-    rows = zip(_each("mu", mu, sources), _each("penalty", penalty, sources), strict=True)
+    rows = zip(
+        _each("mu", _unstacked(mu), sources), _each("penalty", penalty, sources), strict=True
+    )
     fleet, repaired = [], []
     with warnings.catch_warnings(record=True, action="always") as notices:
         for (key, Q), (own_mu, own_penalty) in zip(sources.items(), rows, strict=True):
             try:
-                source, own_mu = source_for(own_mu, Q), checked_channel(own_mu)
+                channel = channel_of(own_mu).checked()
+                source = channel.source(Q)
                 own_penalty = checked_penalty(own_penalty, source.states)
-                check_applies(own_mu, kind, len(source), own_penalty)
+                check_applies(channel, kind, len(source), own_penalty)
             except InputError as error:
                 raise type(error)(f"{_label(str(key))}: {error}") from None
-            fleet.append(Member(str(key), source, own_mu, own_penalty))
+            fleet.append(Member(str(key), source, channel, own_penalty))
             repaired += [f"{fleet[-1].label}: {notice.message}" for notice in notices[:1]]
             notices.clear()
     if repaired:
@@ -76,13 +80,19 @@ def _label(name: str) -> str:
     return f"source {name if name.isdigit() else quoted([name])}"
 
 
+def _unstacked(mu: Any) -> Any:
+    """A channel with a leading axis becomes a list."""
+    if mu is None or isinstance(mu, Mapping | list | tuple) or not shape_of(channel_of(mu)):
+        return mu
+    channel = mapped(np.asarray, channel_of(mu))
+    return [mapped(itemgetter(k), channel) for k in range(shape_of(channel)[0])]
+
+
 def _each(what: str, given: Any, sources: Mapping[Any, Any]) -> list[Any]:
     if isinstance(given, Mapping):
         if odd := given.keys() ^ sources.keys():
             raise InputError(f"{what} and the sources differ in {quoted(sorted(map(str, odd)))}")
         return [given[key] for key in sources]
-    if isinstance(given, Slots) and np.ndim(given.success):
-        given = [Slots(success, given.timing, given.slot) for success in given.success]
     if not isinstance(given, list | tuple) and np.ndim(given) == 0:
         return [given] * len(sources)
     if len(given) != len(sources):

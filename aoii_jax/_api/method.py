@@ -8,11 +8,11 @@ import numpy as np
 from aoii_jax._api.channels import check_applies, class_for
 from aoii_jax._continuous.estimate import descent, paper
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.checks import is_traced, one_of, positive, whole
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import KINDS
 from aoii_jax._model.penalty import Penalty, departures
-from aoii_jax._model.slots import Slots
 from aoii_jax._smdp.goal import Goal
 from aoii_jax._smdp.solver import Solver, Task
 
@@ -24,7 +24,7 @@ STEPS = 1000
 class Method:
     """The arguments of `solve` that do not describe the problem, and the channel they are for."""
 
-    mu: Any
+    channel: Channel
     policy: str
     name: str = "auto"
     tolerance: float | None = None
@@ -37,14 +37,14 @@ class Method:
     def __post_init__(self) -> None:
         one_of("method", self.name, METHODS)
         one_of("policy", self.policy, tuple(KINDS))
-        if isinstance(self.mu, Slots) and self.name != "auto":
-            raise InputError(
-                f"method {self.name!r} and refine are for continuous time, since thresholds in "
-                'Slots are whole numbers; use solve with method "auto"'
+        per_estimate = class_for(self.channel, "estimate").solvers
+        if self.name not in per_estimate:
+            raise self.channel.refusal(
+                f"method {self.name!r}" + " (refine)" * (self.name == "gradient")
             )
-        if isinstance(self.mu, Slots) and self.max_panels is not None:
-            raise InputError("max_panels is for continuous time; Slots needs no table")
-        if self.name not in class_for(self.mu, self.policy).solvers:
+        if self.max_panels is not None and not per_estimate["auto"].has_table:
+            raise self.channel.refusal("max_panels")
+        if self.name not in class_for(self.channel, self.policy).solvers:
             raise InputError(
                 f'method {self.name!r} finds per-estimate thresholds only: policy "estimate"'
             )
@@ -53,7 +53,7 @@ class Method:
 
     @property
     def solver(self) -> Solver:
-        return class_for(self.mu, self.policy).solvers[self.name]
+        return class_for(self.channel, self.policy).solvers[self.name]
 
     @property
     def most_panels(self) -> int | None:
@@ -67,11 +67,12 @@ class Method:
             else positive("tolerance", self.tolerance)
         )
 
-    def check(self, size: int, mu: Value, penalty: Penalty | None) -> None:
+    def check(self, size: int, penalty: Penalty | None) -> None:
         """Refuse a problem that the method is not for."""
-        check_applies(mu, self.policy, size, penalty)
+        check_applies(self.channel, self.policy, size, penalty)
         if self.name == "paper":
             parts = [f"a penalty's {part}" for part in departures(penalty)]
+            mu = self.channel.rate
             parts += ["an infinite mu"] * (not is_traced(mu) and bool(np.isinf(mu).any()))
             if parts:
                 raise InputError(

@@ -12,11 +12,11 @@ from aoii_jax._api.method import Method
 from aoii_jax._api.results import History, Solution
 from aoii_jax._continuous.problem import BOUNDARY_LAYER
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.errors import LimitError, Status, warn
 from aoii_jax._model.kinds import KINDS
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.policies import ThresholdPolicy
-from aoii_jax._model.slots import Slots
 from aoii_jax._model.text import numbered
 from aoii_jax._smdp.optimum import Optimum
 
@@ -26,7 +26,7 @@ _RESOLVED = 1e-6  # the share of a mean that may be left out without a warning
 def solution_of(
     best: Optimum,
     method: Method,
-    mu: Value,
+    channel: Channel,
     amount: Value,
     priced: bool,
     source: Any,
@@ -51,7 +51,7 @@ def solution_of(
         lower_bound=xp.maximum(answer.lower_bound, 0.0),
         status=best.status,
         iterations=best.iterations,
-        mu=mu,
+        mu=channel.mu,
         budget=None if priced else amount,
         price=amount if priced else None,
         history=history,
@@ -76,7 +76,7 @@ def delivered(result: Solution, advice: str = "") -> Solution:
         warn(f"over budget: the rate is {result.rate:.6g}, which is {100 * excess:.2g}% too high")
     elif result.status != Status.OK:
         warn(f"not converged (gap {result.gap:.2g}): {result.message}{advice}")
-    warn_if_unresolved(result.mean_penalty, result.rate, result.mu, result.penalty)
+    warn_if_unresolved(result.mean_penalty, result.rate, channel_of(result.mu), result.penalty)
     return without_idle_draws(result)
 
 
@@ -87,30 +87,15 @@ def without_idle_draws(result: Solution) -> Solution:
     return result
 
 
-def warned_of_start(result: Solution, kind: str, P: Value) -> bool:
-    """If no cycle can end in a state, the monitor can rest on it only from the start."""
-    if not isinstance(mu := result.mu, Slots):
-        return False
-    always_stale = mu.timing == "late" and np.all(mu.success == 1) and kind != "pair"
-    if (mu.timing == "preempt" or always_stale) and (count := np.sum(np.diagonal(P) == 0)):
-        warn(
-            f"the source never stays for a second slot in {count} of its states, so no update of "
-            "those arrives in time, and the optimum may depend on the first estimate; it is taken "
-            "from the source's stationary distribution"
-        )
-        return True
-    return False
-
-
-def warn_if_unresolved(mean: Value, rate: Value, mu: Value, penalty: Penalty | None) -> None:
+def warn_if_unresolved(mean: Value, rate: Value, channel: Channel, penalty: Penalty | None) -> None:
     """A message counts as delivered after `BOUNDARY_LAYER` delays, and a later penalty is left out.
 
     That penalty is at most the chance of so long a wait, times the area that follows a sample.
     """
-    if penalty is None or penalty.grace == 0 or isinstance(mu, Slots):
+    if penalty is None or penalty.grace == 0 or channel.rate is None:
         return
     weights = np.ones((2, 2)) if penalty.weights is None else penalty.weights
-    delay, power = 1 / np.asarray(mu), penalty.power
+    delay, power = 1 / np.asarray(channel.rate), penalty.power
     height = np.minimum(math.factorial(power) * delay**power, penalty.cap**power) * weights.max()
     left_out = math.exp(-BOUNDARY_LAYER) * rate * delay * height
     cut = (penalty.grace > BOUNDARY_LAYER * delay) & (left_out > _RESOLVED * mean)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.endings import message_of
 from aoii_jax._model.errors import Status
 from aoii_jax._model.kinds import KINDS, POISSON
-from aoii_jax._model.slots import Slots
 from aoii_jax._numerics.padding import unpadded_array
 
 Record = dict[str, Any]
@@ -20,8 +20,9 @@ _LAST = "mean_penalty"  # so that the other columns keep their places
 def records(solution: Any) -> list[Record]:
     """In row-major order. Those of a batch begin with the number of the source, and its size."""
     shape, names = np.shape(solution.status), (*_NUMBERS, "status", "mixed", "iterations")
+    channel = channel_of(solution.mu)
     columns = {name: getattr(solution, name) for name in (*names, _LAST, "ending", "source")}
-    columns |= {"mu": None} if isinstance(solution.mu, Slots) else {}
+    columns |= {"mu": channel.rate}
     columns |= {name: getattr(solution.policy, name, None) for name in _PARTS}
     columns = {name: np.asarray(x) for name, x in columns.items() if x is not None}
     axes = np.ndim(solution.policy[0]) - len(shape)
@@ -41,7 +42,7 @@ def records(solution: Any) -> list[Record]:
             "message": message_of(status, row["ending"]),
             **{x: unpadded_array(row[x], len(states)) if x in used else None for x in _PARTS},
             _LAST: row[_LAST],
-            **channel_fields(solution.mu, index),
+            **channel.fields(index),
         }
 
     return [record(index) for index in np.ndindex(shape)]
@@ -54,16 +55,11 @@ def frame(rows: list[Record]) -> Any:
     return pd.DataFrame(rows).astype(dict.fromkeys((*_NUMBERS, "intensity"), float))
 
 
-def failed_record(kind: str, status: Status, message: str, mu: Any, **goal: float) -> Record:
+def failed_record(
+    kind: str, status: Status, message: str, channel: Channel, **goal: float
+) -> Record:
     """The record of a problem that never reached the solver."""
     outcome = {"status": status.name.lower(), "mixed": False, "iterations": 0, "converged": False}
-    numbers = dict.fromkeys(_NUMBERS) | {"mu": None if isinstance(mu, Slots) else mu} | goal
+    numbers = dict.fromkeys(_NUMBERS) | {"mu": channel.rate} | goal
     parts = dict.fromkeys((*_PARTS, _LAST))
-    return {"policy": kind, **numbers, **outcome, "message": message, **parts, **channel_fields(mu)}
-
-
-def channel_fields(mu: Any, index: tuple[int, ...] = ()) -> Record:
-    """What a record adds for a slotted channel, or for one of a batch of them."""
-    if not isinstance(mu, Slots):
-        return {}
-    return {"success": np.asarray(mu.success)[index], "timing": mu.timing, "slot": mu.slot}
+    return {"policy": kind, **numbers, **outcome, "message": message, **parts, **channel.fields()}

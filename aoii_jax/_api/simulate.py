@@ -12,12 +12,12 @@ import numpy as np
 
 from aoii_jax._model import limits
 from aoii_jax._model.arrays import Integers
-from aoii_jax._model.chain import source_for
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.checks import is_traced, whole
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.kinds import check_modelled, checked_policy
 from aoii_jax._model.penalty import Penalty, checked_penalty, penalty_of
-from aoii_jax._model.slots import Slots, checked_channel, slot_length
+from aoii_jax._model.slots import slot_length
 from aoii_jax._model.threads import in_threads, usable_cores
 from aoii_jax._runtime.precision import float64
 from aoii_jax._runtime.programs import run
@@ -88,8 +88,8 @@ def simulate(
     """
     if is_traced(Q, mu, thresholds_or_policy, seed, penalty):
         raise InputError("simulate needs concrete values; differentiate evaluate instead")
-    source, channel = source_for(mu, Q), checked_channel(mu)
-    slots = channel if isinstance(channel, Slots) else None
+    channel = channel_of(mu).checked()
+    source, slots = channel.source(Q), channel.slots
     policy = checked_policy(thresholds_or_policy, source.states, source.unit)
     check_modelled(policy)
     penalty = checked_penalty(penalty_of(thresholds_or_policy, penalty), source.states)

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoii_jax._api.arguments import policy_argument, problem_arguments, scalar_argument
-from aoii_jax._api.channels import channel_argument, quality, with_quality
+from aoii_jax._api.channels import broadcast, channel_argument
 from aoii_jax._api.method import STEPS, Method, budget_or_price
-from aoii_jax._api.outcome import delivered, solution_of, warned_of_start
+from aoii_jax._api.outcome import delivered, solution_of
 from aoii_jax._api.results import Solution
 from aoii_jax._api.settling import warn_if_unsettled
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.checks import is_traced, positive
 from aoii_jax._model.endings import Ending
-from aoii_jax._model.errors import InputError
+from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.kinds import ESTIMATE, KINDS, SINGLE, kind_of
 from aoii_jax._model.limits import RESULTS
 from aoii_jax._model.penalty import Penalty, penalty_of
@@ -63,10 +64,9 @@ def solve(
         steps: the most steps of the gradient method.
         penalty: what a wrong estimate costs. The default is the AoII.
     """
-    how = Method(
-        mu, policy, method, tolerance, max_panels, cost_tolerance, rate_tolerance, optimizer, steps
-    )
-    return _solve(Q, mu, penalty, *budget_or_price(budget, price), how)
+    options = tolerance, max_panels, cost_tolerance, rate_tolerance, optimizer, steps
+    how = Method(channel_of(mu), policy, method, *options)
+    return _solve(Q, penalty, *budget_or_price(budget, price), how)
 
 
 def refine(
@@ -88,11 +88,10 @@ def refine(
     and the cost, in units that make both of order one. Without `thresholds`, the start is cold.
     A solution brings its own penalty, unless another is given.
     """
-    how = Method(
-        mu, "estimate", "gradient", tolerance, max_panels, optimizer=optimizer, steps=steps
-    )
+    options = {"optimizer": optimizer, "steps": steps}
+    how = Method(channel_of(mu), "estimate", "gradient", tolerance, max_panels, **options)
     penalty = penalty_of(thresholds, penalty)
-    return _solve(Q, mu, penalty, *budget_or_price(budget, price), how, start=thresholds)
+    return _solve(Q, penalty, *budget_or_price(budget, price), how, start=thresholds)
 
 
 def frontier(
@@ -112,15 +111,13 @@ def frontier(
     steps: int = STEPS,
 ) -> Solution:
     """`solve` for each of several budgets or prices, on one table. Fields have a row for each."""
-    how = Method(
-        mu, policy, method, tolerance, max_panels, cost_tolerance, rate_tolerance, optimizer, steps
-    )
-    return _solve(Q, mu, penalty, *budget_or_price(budgets, prices), how, many=True)
+    options = tolerance, max_panels, cost_tolerance, rate_tolerance, optimizer, steps
+    how = Method(channel_of(mu), policy, method, *options)
+    return _solve(Q, penalty, *budget_or_price(budgets, prices), how, many=True)
 
 
 def _solve(
     Q: Any,
-    mu: Any,
     penalty: Any,
     amount: Any,
     priced: bool,
@@ -129,11 +126,12 @@ def _solve(
     many: bool = False,
 ) -> Solution:
     """For one budget or price, or for a row of `many`."""
-    with float64(Q, mu, penalty, amount, start) as is_transformed:
-        mu = channel_argument(mu)
-        given, source, penalty = problem_arguments(Q, mu, penalty)
+    with float64(Q, how.channel.mu, penalty, amount, start) as is_transformed:
+        channel = channel_argument(how.channel)
+        how = replace(how, channel=channel)
+        given, source, penalty = problem_arguments(Q, channel, penalty)
         amount = _checked_amount(amount, priced, many)
-        how.check(given.size, mu, penalty)
+        how.check(given.size, penalty)
         RESULTS.check(np.size(amount) * given.size ** KINDS[how.policy].axes)
         start = None if start is None else _checked_start(start, source, given.size)
 
@@ -153,11 +151,13 @@ def _solve(
             with working("solving", logged=False):
                 found = stepwise.solve(how.solver, given, tasks, how.most_panels)
             best = stacked(found) if many else found[0]
-        mu = with_quality(mu, quality(mu) * np.ones(np.shape(amount)))
-        result = solution_of(best, how, mu, amount, priced, source, penalty)
+        channel = broadcast(channel, np.shape(amount))
+        result = solution_of(best, how, channel, amount, priced, source, penalty)
         if is_transformed:
             return result
-        if not warned_of_start(result, how.policy, given.matrix):
+        if doubt := channel.doubt(how.policy, given.matrix):
+            warn(doubt)
+        else:
             warn_if_unsettled(best.settling_time, given.generator)
         return delivered(result, _per_estimate_figure(given, how, task, result))
 

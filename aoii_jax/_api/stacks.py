@@ -9,7 +9,8 @@ import numpy as np
 
 from aoii_jax._api.results import Labels
 from aoii_jax._model.arrays import Floats, Integers, Value
-from aoii_jax._model.chain import Chain, matrix_of, source_for, takes_chain
+from aoii_jax._model.chain import Chain, matrix_of
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.errors import SourceError, warn
 from aoii_jax._model.source import EXACT, Source, check_shape
 from aoii_jax._model.text import numbered
@@ -23,7 +24,7 @@ class Stacks(NamedTuple):
     by_size: list[tuple[Integers, Value]]  # the numbers of some sources, and their matrices
 
     @staticmethod
-    def of(Qs: Any, mu: Any, xp: Any) -> "Stacks":
+    def of(Qs: Any, channel: Channel, xp: Any) -> "Stacks":
         """From arrays, sources, and lists of those. `xp` is NumPy, or JAX's if they are traced."""
         blocks: list[Value] = []
         labels: list[Labels] = []
@@ -35,7 +36,7 @@ class Stacks(NamedTuple):
                     raise SourceError(f"the lists of sources differ in shape: {sorted(shapes)}")
                 return len(Q), *shapes.pop()
             try:
-                matrices, own = _matrices(Q, mu, xp)
+                matrices, own = _matrices(Q, channel, xp)
             except SourceError as error:
                 raise SourceError(f"source {len(labels)}: " * (Q is not Qs) + str(error)) from None
             blocks.append(matrices.reshape(-1, *matrices.shape[-2:]))
@@ -47,8 +48,8 @@ class Stacks(NamedTuple):
         for size in np.unique(sizes):
             matrices = xp.concatenate([block for block in blocks if block.shape[-1] == size])
             by_size.append((np.flatnonzero(sizes == size), matrices))
-        if xp is np and (count := sum(_repair(matrices, mu) for _, matrices in by_size)):
-            how = "rows were rescaled" if takes_chain(mu) else "diagonals were recomputed"
+        if xp is np and (count := sum(_repair(matrices, channel) for _, matrices in by_size)):
+            how = "rows were rescaled" if channel.takes_chain else "diagonals were recomputed"
             warn(f"{count} sources were off by rounding or lacked a diagonal; their {how}")
         return Stacks(shape, labels, by_size)
 
@@ -62,13 +63,13 @@ def _is_row(item: Any) -> bool:
     return np.isscalar(item) or len(getattr(item, "shape", (0, 0))) < 2
 
 
-def _matrices(Q: Any, mu: Any, xp: Any) -> tuple[Value, Labels]:
+def _matrices(Q: Any, channel: Channel, xp: Any) -> tuple[Value, Labels]:
     if isinstance(Q, Mapping):
         raise SourceError("a batch takes a list of sources, such as list(sources.values())")
     if len(getattr(Q, "shape", ())) >= 2:
         check_shape(tuple(Q.shape[-2:]))
     if isinstance(Q, Source | Chain | str) or hasattr(Q, "columns") or hasattr(Q, "source"):
-        source = source_for(mu, Q)
+        source = channel.source(Q)
         return xp.asarray(matrix_of(source)), (source.states, source.unit)
     try:
         matrices = xp.asarray(Q.toarray() if hasattr(Q, "toarray") else getattr(Q, "generator", Q))
@@ -81,15 +82,15 @@ def _matrices(Q: Any, mu: Any, xp: Any) -> tuple[Value, Labels]:
     return matrices, (numbered(matrices.shape[-1]), None)
 
 
-def _repair(Qs: Floats, mu: Any) -> int:
+def _repair(Qs: Floats, channel: Channel) -> int:
     """Mend in place the matrices that `solve` accepts with a notice, and count them."""
     with np.errstate(invalid="ignore"):
-        total, negatives = (1, 0) if takes_chain(mu) else (0, 1)  # in a row
+        total, negatives = (1, 0) if channel.takes_chain else (0, 1)  # in a row
         odd = (np.abs(Qs.sum(2) - total) > EXACT * Qs.max(2)) | ((Qs < 0).sum(2) > negatives)
     repaired = 0
     for k in np.flatnonzero(odd.any(1)):
         # What cannot be repaired gets its status from the compiled screen.
         with warnings.catch_warnings(action="ignore"), suppress(SourceError):
-            Qs[k] = matrix_of(source_for(mu, Qs[k]))
+            Qs[k] = matrix_of(channel.source(Qs[k]))
             repaired += 1
     return repaired

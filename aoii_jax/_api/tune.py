@@ -17,12 +17,12 @@ from aoii_jax._logs.surprises import drift
 from aoii_jax._logs.verdict import Trial
 from aoii_jax._model import limits
 from aoii_jax._model.arrays import Floats
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.checks import positive, whole
 from aoii_jax._model.errors import AoIIWarning, InputError, LogError, SourceError, warn
 from aoii_jax._model.penalty import Penalty, checked_penalty
 from aoii_jax._model.policies import SavedPolicy
 from aoii_jax._model.progress import report, working
-from aoii_jax._model.slots import Slots
 from aoii_jax._model.source import check_irreducible
 from aoii_jax._model.text import quoted
 from aoii_jax._reading.logs.log import Reading, StateLog, as_log
@@ -85,30 +85,30 @@ def tune(
     budget, burst = positive("the budget", budget), positive("the burst", burst, infinite=True)
     if burst < 1:
         raise InputError(f"the burst must be at least 1, or nothing could be sent; it is {burst}")
-    if isinstance(mu, Slots):
+    channel, seed = channel_of(mu).checked(), whole("seed", seed, 0)
+    if channel.slots:
         raise InputError(
             "tune works in continuous time, and takes no slotted channel. Fit a source to the log, "
             "and solve that with Slots"
         )
-    mu, seed = positive("mu", mu, infinite=True), whole("seed", seed, 0)
     log = as_log(log, options)
     stays, size = Stays.of(log), len(log.states)
     if stays.changes < 2:
         raise LogError(f"tuning needs at least 2 changes of state, but the log has {stays.changes}")
     limits.TUNED_STATES.check(size)
     penalty = checked_penalty(penalty, log.states)
-    delays = np.random.default_rng(seed).exponential(size=stays.size) / mu
+    delays = np.random.default_rng(seed).exponential(size=stays.size) / channel.rate
     replayer = Replayer(stays, delays, size, penalty or Penalty(), Grid.of(stays), programs.run)
 
     def tuned_on(replayer: Replayer, purpose: str) -> Tuned:
-        model = _model(mu, penalty, purpose)
+        model = _model(channel.rate, penalty, purpose)
         with precision.float64():
             choice = choose(replayer, budget, burst, model)
-        about = log.states, log.unit, mu, budget, None, 0.0, 0.0, False, None, penalty
+        about = log.states, log.unit, channel.mu, budget, None, 0.0, 0.0, False, None, penalty
         return Tuned(choice.policy, *about, choice.debounce_time, choice.family, choice.validation)
 
     def trial(stays: Stays) -> Trial:
-        return Trial(stays, log.states, mu, replayer.penalty, random.Random(seed))
+        return Trial(stays, log.states, channel, replayer.penalty, random.Random(seed))
 
     earlier, later = np.split(np.arange(stays.size), [round((1 - _HELD_OUT) * stays.size)])
     verdict = None

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 import aoii_jax as aoii
-from aoii_jax._api.records import channel_fields
 from aoii_jax._cli import inputs, pictures
-from aoii_jax._cli.channels import channel_rows, units
 from aoii_jax._cli.terminal import number, show
 from aoii_jax._files.files import json_text
 from aoii_jax._model.errors import InputError
@@ -21,7 +19,7 @@ _PATH_JUMPS = 30
 
 def evaluate(args: Namespace) -> int:
     inputs.check_outputs(args, args.source)
-    source, mu, policy = inputs.given_problem(args)
+    source, channel, policy = inputs.given_problem(args)
     checked = checked_policy(policy, source.states, source.unit)
     penalty = checked_penalty(penalty_of(policy, inputs.penalty(args)), source.states)
     if args.plot and (len(source) != 2 or args.intensity is not None or checked[0].ndim == 2):
@@ -30,11 +28,11 @@ def evaluate(args: Namespace) -> int:
         )
     inputs.start_jax(args)
     with working("evaluating"):
-        result = aoii.evaluate(source, mu, checked, penalty=penalty)
+        result = aoii.evaluate(source, channel, checked, penalty=penalty)
     if args.plot:
         axes = aoii.plots.contours(
             source,
-            mu,
+            channel,
             [float(result.rate)] * bool(result.rate),
             ax=pictures.panels()[0],
             penalty=penalty,
@@ -43,12 +41,12 @@ def evaluate(args: Namespace) -> int:
         axes.legend()
         pictures.save(args.plot, axes)
     if args.json:
-        print(json_text(_averages(result) | {"unit": source.unit} | channel_fields(mu)))
+        print(json_text(_averages(result) | {"unit": source.unit} | channel.fields()))
     else:
-        time, rate = units(mu, source.unit)
+        time, rate = channel.units(source.unit)
         show(
             [
-                *channel_rows(mu, source.unit),
+                *channel.summary(source.unit),
                 *[["mean penalty", number(result.mean_penalty)]] * bool(penalty),
                 ["mean AoII", number(result.mean_aoii) + time],
                 ["rate", number(result.rate) + rate],
@@ -59,28 +57,30 @@ def evaluate(args: Namespace) -> int:
 
 def simulate(args: Namespace) -> int:
     inputs.check_outputs(args, args.source)
-    source, mu, policy = inputs.given_problem(args)
+    source, channel, policy = inputs.given_problem(args)
     penalty = checked_penalty(penalty_of(policy, inputs.penalty(args)), source.states)
     inputs.start_jax(args)
     computed: aoii.Solution | aoii.Averages
     with working("simulating"):
         if policy is None:
-            policy = computed = aoii.solve(source, mu, args.budget, args.policy, penalty=penalty)
+            policy = computed = aoii.solve(
+                source, channel, args.budget, args.policy, penalty=penalty
+            )
         else:
-            computed = aoii.evaluate(source, mu, policy, penalty=penalty)
+            computed = aoii.evaluate(source, channel, policy, penalty=penalty)
         size = {"jumps": args.jumps, "replications": args.replications, "penalty": penalty}
         run = aoii.simulate(
-            source, mu, policy, args.seed, path_jumps=_PATH_JUMPS * bool(args.plot), **size
+            source, channel, policy, args.seed, path_jumps=_PATH_JUMPS * bool(args.plot), **size
         )
     if run.path:
         pictures.save(args.plot, aoii.plots.sample_path(run.path, pictures.panels(rows=2)))
     if args.json:
         simulated = {name: value for name, value in vars(run).items() if name != "path"}
-        context = {"computed": _averages(computed), "unit": source.unit} | channel_fields(mu)
+        context = {"computed": _averages(computed), "unit": source.unit} | channel.fields()
         print(json_text(simulated | context))
     else:
-        time, rate = units(mu, source.unit)
-        show(channel_rows(mu, source.unit))
+        time, rate = channel.units(source.unit)
+        show(channel.summary(source.unit))
         time = time and f" in{time}"
         means = number(run.mean_penalty), f"{run.mean_penalty_error:.2g}"
         show(

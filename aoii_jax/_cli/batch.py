@@ -14,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 import aoii_jax as aoii
-from aoii_jax._api.records import Record, channel_fields, failed_record, records
+from aoii_jax._api.records import Record, failed_record, records
 from aoii_jax._cli import inputs
 from aoii_jax._cli.records import write_records
 from aoii_jax._cli.solving import method_options
@@ -22,12 +22,12 @@ from aoii_jax._files.checkpoints import Checkpoints
 from aoii_jax._files.files import json_text, plain
 from aoii_jax._files.policies import stored_penalty
 from aoii_jax._model.chain import matrix_of
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.checks import positive, whole
 from aoii_jax._model.errors import SourceError, Status, warn
 from aoii_jax._model.kinds import KINDS
 from aoii_jax._model.limits import PROBLEMS, RESULTS
 from aoii_jax._model.penalty import Penalty, checked_penalty, with_names
-from aoii_jax._model.slots import Slots
 
 
 class _Entry(NamedTuple):
@@ -61,7 +61,7 @@ def batch(args: Namespace) -> int:
 
     saved = None
     if args.output and args.output != "-":
-        links = [channel_fields(mu) or mu for mu in channels]
+        links = [channel.stored[0] for channel in channels]
         settings = [links, goal, amounts, args.policy, args.tolerance, args.max_panels]
         # The default method adds nothing, so that the batches of earlier releases resume.
         settings += [] if args.method == "auto" else [method_options(args)]
@@ -108,7 +108,9 @@ def batch(args: Namespace) -> int:
     return status
 
 
-def _chunk_size(args: Namespace, mu: Any, penalty: Any, size: int, memory: float | None) -> int:
+def _chunk_size(
+    args: Namespace, channel: Channel, penalty: Any, size: int, memory: float | None
+) -> int:
     """Enough to fill every device, and a few seconds of work where that is more."""
     import jax
 
@@ -116,11 +118,13 @@ def _chunk_size(args: Namespace, mu: Any, penalty: Any, size: int, memory: float
 
     quick = 1 if args.policy == "pair" and size > 32 else min(1024, 2**18 // size**2)
     devices = jax.devices(args.device)
-    return max(quick, problems_at_once(size, mu, args.policy, penalty, memory, devices))
+    return max(quick, problems_at_once(size, channel, args.policy, penalty, memory, devices))
 
 
-def _entries(args: Namespace, name: str, mu: Any, penalty: Penalty | None) -> Iterator[_Entry]:
-    for label, source in inputs.sources(args, name, mu):
+def _entries(
+    args: Namespace, name: str, channel: Channel, penalty: Penalty | None
+) -> Iterator[_Entry]:
+    for label, source in inputs.sources(args, name, channel):
         if isinstance(source, SourceError):
             yield _Entry(label, np.zeros(0), source)
         else:
@@ -137,13 +141,6 @@ def _fingerprint(entries: list[_Entry], settings: Any) -> str:
     return digest.hexdigest()
 
 
-def _stacked(channels: tuple[Any, ...]) -> Any:
-    """As `solve_batch` takes them. Slotted ones differ only in their success."""
-    if not isinstance(first := channels[0], Slots):
-        return channels
-    return Slots([slots.success for slots in channels], first.timing, first.slot)
-
-
 def _solve(
     args: Namespace, goal: str, problems: list[tuple[_Entry, Any, float]]
 ) -> Iterator[Record]:
@@ -156,9 +153,9 @@ def _solve(
         if size == 0:
             rows = [
                 failed_record(
-                    args.policy, Status.INVALID_SOURCE, str(entry.error), mu, **{goal: amount}
+                    args.policy, Status.INVALID_SOURCE, str(entry.error), channel, **{goal: amount}
                 )
-                for entry, mu, amount in zip(entries, channels, amounts, strict=True)
+                for entry, channel, amount in zip(entries, channels, amounts, strict=True)
             ]
         else:
             Qs = np.stack([entry.matrix for entry in entries])
@@ -166,7 +163,7 @@ def _solve(
                 warnings.filterwarnings("ignore", ".* problems did not converge")
                 solved = aoii.solve_batch(
                     Qs,
-                    _stacked(channels),
+                    channels,
                     **{goal: amounts},
                     **options,
                     devices=jax.devices(args.device),

@@ -10,9 +10,9 @@ from aoii_jax._deploy.c_header import c_header
 from aoii_jax._files.files import json_text, write_atomically
 from aoii_jax._files.policies import load_policy
 from aoii_jax._model import units
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.policies import SavedPolicy
-from aoii_jax._model.slots import Slots
 from aoii_jax._model.text import quoted
 
 
@@ -22,7 +22,7 @@ def export(args: Namespace) -> int:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", args.name):
         raise InputError("--name must be a letter, followed by letters, digits or _")
     if args.to == "c":
-        counts_slots = isinstance(saved.mu, Slots) and args.unit == "slot"
+        counts_slots = channel_of(saved.mu).slots and args.unit == "slot"
         text = c_header(saved, None if counts_slots else _milliseconds(saved, args.unit), args.name)
     else:
         timers.check_continuous(saved)
@@ -48,7 +48,7 @@ def _milliseconds(saved: SavedPolicy, given: str | None) -> float:
     """In one unit of the policy's time."""
     known = saved.unit if saved.unit and units.is_known(saved.unit) else None
     if not (unit := known or given):
-        slotted = isinstance(saved.mu, Slots)
+        slotted = channel_of(saved.mu).slots
         raise InputError(
             "the policy does not say how long its unit of time is; give --unit"
             + (", or --unit slot for a header whose clock counts slots" if slotted else "")

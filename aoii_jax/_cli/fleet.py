@@ -8,9 +8,9 @@ from typing import Any
 import aoii_jax as aoii
 from aoii_jax._api.records import records
 from aoii_jax._cli import inputs
-from aoii_jax._cli.channels import channel_rows, units
 from aoii_jax._cli.records import write_records
 from aoii_jax._cli.terminal import number, show
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.errors import InputError, SourceError
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.progress import working
@@ -55,7 +55,7 @@ def allocate(args: Namespace) -> int:
     if args.output or args.json:
         write_records(args, rows, unit=unit, **{n: getattr(fleet, n) for n in _TOTALS.split()})
     if not args.json and args.output != "-":
-        _show(fleet, mu, unit, "mean penalty" if any(penalties) else "mean AoII")
+        _show(fleet, channel_of(mu), unit, "mean penalty" if any(penalties) else "mean AoII")
     return 0 if fleet.converged else 1
 
 
@@ -90,11 +90,11 @@ def _save(folder: Path, fleet: Any) -> list[str]:
     return paths
 
 
-def _show(fleet: Any, mu: list[Any], unit: str | None, measure: str) -> None:
-    _, rate = units(mu[0], unit)
+def _show(fleet: Any, channels: Channel, unit: str | None, measure: str) -> None:
+    _, rate = channels.units(unit)
     show(
         [
-            *channel_rows(mu[0], unit, shared=len(set(mu)) == 1),
+            *channels.summary(unit),
             [f"sum of the {measure}", number(fleet.mean_penalty)],
             ["with an equal split", f"{number(fleet.equal_split)} (gain {fleet.gain:z.1%})"],
             ["rate", f"{number(fleet.rate)}{rate} (budget {number(fleet.budget)})"],

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 import aoii_jax as aoii
-from aoii_jax._cli.channels import channel, channel_at
+from aoii_jax._cli.channels import channel_at, given_channel
 from aoii_jax._files.files import check_writable
-from aoii_jax._model.chain import Chain, source_for, takes_chain
+from aoii_jax._model.chain import Chain
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.checks import positive, whole
 from aoii_jax._model.errors import AoIIWarning, FileFormatError, InputError, LimitError, SourceError
 from aoii_jax._model.limits import LIST
 from aoii_jax._model.penalty import Penalty
-from aoii_jax._model.slots import Slots
 from aoii_jax._model.source import Source
 from aoii_jax._model.text import printable, quoted
 from aoii_jax._reading.matrices.binary import read_stack
@@ -29,7 +29,7 @@ from aoii_jax._reading.matrices.binary import read_stack
 _FILE_OPTIONS = ("layout", "select", "decimal", "encoding")
 
 
-def source(args: Namespace, name: str, mu: Any) -> Source | Chain:
+def source(args: Namespace, name: str, channel: Channel) -> Source | Chain:
     """A file if there is one of that name, or else an example, as the channel takes it."""
     if name != "-" and not os.path.exists(name) and re.fullmatch(r"[\w-]+(:[^/\\]*)?", name):
         try:
@@ -38,8 +38,8 @@ def source(args: Namespace, name: str, mu: Any) -> Source | Chain:
             raise
         except InputError as error:
             raise InputError(f"there is no file {quoted([name])}, and {error}") from None
-        return source_for(mu, example.generator.T if args.transpose else example)
-    read = partial(aoii.read_source, name, transpose=args.transpose, slotted=takes_chain(mu))
+        return channel.source(example.generator.T if args.transpose else example)
+    read = partial(aoii.read_source, name, transpose=args.transpose, slotted=channel.takes_chain)
     try:
         return read(**{key: getattr(args, key) for key in _FILE_OPTIONS})
     except FileFormatError:
@@ -66,7 +66,7 @@ def _read_as_needed(read: Callable[..., Any], args: Namespace) -> Any:
 
 
 def sources(
-    args: Namespace, name: str, mu: Any
+    args: Namespace, name: str, channel: Channel
 ) -> Iterator[tuple[str, Source | Chain | SourceError]]:
     """One source or those of a stack, each with a label, or with why it is not a source."""
     stack = read_stack(name)
@@ -74,9 +74,9 @@ def sources(
         label = name if k is None else f"{name}[{k}]"
         try:
             if stack is None:
-                yield label, source(args, name, mu)
+                yield label, source(args, name, channel)
             else:
-                yield label, source_for(mu, stack[k].T if args.transpose else stack[k])
+                yield label, channel.source(stack[k].T if args.transpose else stack[k])
         except SourceError as error:
             yield label, error
 
@@ -95,7 +95,7 @@ def number_list(name: str, words: Sequence[str], **allowed: bool) -> list[float]
     return values
 
 
-def channels(args: Namespace) -> list[float | Slots]:
+def channels(args: Namespace) -> list[Channel]:
     """Those of a command that takes several."""
     name = "mu" if args.success is None else "the success probability"
     values = number_list(name, args.success or args.mu, infinite=args.success is None)
@@ -117,12 +117,12 @@ def penalty(args: Namespace) -> Penalty | None:
     return Penalty(_read_as_needed(partial(aoii.read_weights, args.weights), args), **given)
 
 
-def given_problem(args: Namespace) -> tuple[Source | Chain, float | Slots, Any]:
+def given_problem(args: Namespace) -> tuple[Source | Chain, Channel, Any]:
     """The source, the channel and the policy on the command line, if there is one."""
     saved = aoii.load_policy(args.policy_file) if args.policy_file else None
-    mu = channel(args, saved.mu if saved else None)
-    found = source(args, args.source, mu)
-    return found, mu, saved or _given_policy(args, len(found))
+    channel = given_channel(args, channel_of(saved.mu) if saved else None)
+    found = source(args, args.source, channel)
+    return found, channel, saved or _given_policy(args, len(found))
 
 
 def _given_policy(args: Namespace, size: int) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import aoii_jax as aoii
 from aoii_jax._cli import inputs, pictures
 from aoii_jax._cli.readings import log_options, show_reading
-from aoii_jax._cli.terminal import in_unit, number, show
+from aoii_jax._cli.terminal import number, show
 from aoii_jax._cli.verdicts import show_verdict
 from aoii_jax._files.files import json_text
 from aoii_jax._files.policies import stored_penalty
@@ -18,6 +18,7 @@ from aoii_jax._model.chain import matrix_of
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.kinds import kind_of
 from aoii_jax._model.progress import working
+from aoii_jax._model.text import in_unit
 
 _MOST_ROWS = 60
 

@@ -8,7 +8,7 @@ import numpy as np
 import aoii_jax as aoii
 from aoii_jax._api.records import records
 from aoii_jax._cli import inputs, pictures
-from aoii_jax._cli.channels import channel, channel_rows, units
+from aoii_jax._cli.channels import given_channel
 from aoii_jax._cli.records import write_records
 from aoii_jax._cli.summary import show_solution
 from aoii_jax._cli.terminal import number, show
@@ -20,7 +20,6 @@ from aoii_jax._model.errors import InputError, LimitError, warn
 from aoii_jax._model.kinds import KINDS, POISSON
 from aoii_jax._model.penalty import Penalty, checked_penalty, departures
 from aoii_jax._model.progress import working
-from aoii_jax._model.slots import Slots, is_late
 from aoii_jax._model.source import Source
 
 _CHEAP_PAIRS = range(3, 33)  # states; with two, pairs are no better
@@ -36,13 +35,13 @@ def solve(args: Namespace) -> int:
     if args.output == "-":
         raise InputError("--output needs a file; --json prints the solution")
     inputs.check_outputs(args, args.source)
-    mu = channel(args)
-    source = inputs.source(args, args.source, mu)
+    channel = given_channel(args)
+    source = inputs.source(args, args.source, channel)
     penalty = checked_penalty(inputs.penalty(args), source.states)
     inputs.start_jax(args)
     with working("solving"):
         best = aoii.solve(
-            source, mu, args.budget, price=args.price, penalty=penalty, **method_options(args)
+            source, channel, args.budget, price=args.price, penalty=penalty, **method_options(args)
         )
     if args.output:
         aoii.save_policy(args.output, best)
@@ -57,20 +56,20 @@ def solve(args: Namespace) -> int:
     else:
         show_solution(best, args.policy)
         if args.policy == "estimate" and len(source) in _CHEAP_PAIRS:
-            gain = "may do better" if is_late(mu) else "finds the optimum over all policies"
+            gain = "may do better" if channel.late else "finds the optimum over all policies"
             print(f"\n--policy pair {gain}, and is quick at this size.")
     return 0 if best.converged else 1
 
 
 def frontier(args: Namespace) -> int:
     inputs.check_outputs(args, args.source)
-    mu, (name, amounts) = channel(args), inputs.goals(args)
-    source = inputs.source(args, args.source, mu)
+    channel, (name, amounts) = given_channel(args), inputs.goals(args)
+    source = inputs.source(args, args.source, channel)
     penalty = checked_penalty(inputs.penalty(args), source.states)
     inputs.start_jax(args)
     options = {f"{name}s": amounts, **method_options(args)}
     with working("solving"):
-        rows = aoii.frontier(source, mu, penalty=penalty, **options)
+        rows = aoii.frontier(source, channel, penalty=penalty, **options)
     if args.plot:
         pictures.save(args.plot, aoii.plots.frontiers({args.policy: rows}, pictures.panels()[0]))
     return write_records(args, records(rows), **_context(source, penalty))
@@ -78,14 +77,14 @@ def frontier(args: Namespace) -> int:
 
 def compare(args: Namespace) -> int:
     inputs.check_outputs(args, args.source)
-    mu = channel(args)
-    source = inputs.source(args, args.source, mu)
+    channel = given_channel(args)
+    source = inputs.source(args, args.source, channel)
     budget = positive("the budget", args.budget, infinite=not args.plot)
     penalty = checked_penalty(inputs.penalty(args), source.states)
     inputs.start_jax(args)
     results, curves = {}, {}
     for kind in KINDS:
-        if kind == POISSON.name and isinstance(mu, Slots):
+        if kind == POISSON.name and channel.slots:
             warn(f"policy {kind} is left out: it is for continuous time")
             continue
         if kind == POISSON.name and {"grace", "cap"} & set(departures(penalty)):
@@ -93,10 +92,10 @@ def compare(args: Namespace) -> int:
             continue
         try:
             with working(f"solving for {KINDS[kind].description}"):
-                results[kind] = aoii.solve(source, mu, budget, kind, penalty=penalty)
+                results[kind] = aoii.solve(source, channel, budget, kind, penalty=penalty)
                 if args.plot:
                     curves[kind] = aoii.frontier(
-                        source, mu, budget * np.geomspace(0.2, 5, 11), kind, penalty=penalty
+                        source, channel, budget * np.geomspace(0.2, 5, 11), kind, penalty=penalty
                     )
         except LimitError as error:
             warn(f"policy {kind} is left out: {error}")
@@ -111,8 +110,8 @@ def compare(args: Namespace) -> int:
         policies = {kind: records(best)[0] | gains[kind] for kind, best in results.items()}
         print(json_text(_context(source, penalty) | {"policies": dict.fromkeys(KINDS) | policies}))
     else:
-        time, rate = units(mu, source.unit)
-        show(channel_rows(mu, source.unit))
+        time, rate = channel.units(source.unit)
+        show(channel.summary(source.unit))
         header = [
             "policy",
             "mean penalty" if penalty else f"mean AoII{time and ' in'}{time}",

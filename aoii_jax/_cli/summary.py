@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from aoii_jax._cli.channels import channel_rows, units
 from aoii_jax._cli.terminal import number, show
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.kinds import KINDS
-from aoii_jax._model.slots import is_late
 
 _WIDEST_MATRIX = 12
 
@@ -20,11 +19,12 @@ def show_solution(best: Any, kind: str) -> None:
 
 
 def _show_averages(best: Any, kind: str) -> None:
-    time, rate = units(best.mu, best.unit)
+    channel = channel_of(best.mu)
+    time, rate = channel.units(best.unit)
     goal = f"price {number(best.price)}" if best.budget is None else f"budget {number(best.budget)}"
     rows = [
         ["policy", f"{KINDS[kind].description}, for {len(best.states)} states"],
-        *channel_rows(best.mu, best.unit),
+        *channel.summary(best.unit),
         *[["mean penalty", number(best.mean_penalty)]] * bool(best.penalty),
         ["mean AoII", number(best.mean_aoii) + time],
         ["rate", f"{number(best.rate)}{rate} ({goal})"],
@@ -37,10 +37,11 @@ def _show_averages(best: Any, kind: str) -> None:
 
 
 def _show_policy(best: Any) -> None:
-    policy, states, (time, rate) = best.policy, best.states, units(best.mu, best.unit)
+    channel = channel_of(best.mu)
+    policy, states, (time, rate) = best.policy, best.states, channel.units(best.unit)
     heading = f"threshold{time and ' in'}{time}"
     # Stale updates change the estimate within a cycle, whose draw and threshold stay.
-    late = is_late(best.mu)
+    late = channel.late
     cycle = "last agreed on" if late else "estimate"
     if best.thresholds is None:
         show([["intensity", number(best.intensity) + rate]])

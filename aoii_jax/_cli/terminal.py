@@ -12,11 +12,6 @@ def number(value: Any) -> str:
     return "-" if value is None or value != value else f"{value:.6g}"
 
 
-def in_unit(unit: str | None, per: bool = False) -> str:
-    """The unit, to follow a time or a rate."""
-    return f" {'per ' * per}{printable(unit)}" if unit else ""
-
-
 def show(rows: Sequence[Sequence[object]]) -> None:
     """Print rows in aligned columns."""
     cells = [[printable(cell) for cell in row] for row in rows]

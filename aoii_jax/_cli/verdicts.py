@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from aoii_jax._cli.terminal import in_unit, number, show
+from aoii_jax._cli.terminal import number, show
 from aoii_jax._logs.comparison import Comparison
 from aoii_jax._logs.verdict import POLICY
+from aoii_jax._model.text import in_unit
 
 
 def show_verdict(run: Any, penalised: bool) -> None:

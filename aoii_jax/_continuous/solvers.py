@@ -6,6 +6,10 @@ The other half is in `_model/kinds.py`. All other code asks one of the two.
 from dataclasses import replace
 from functools import partial
 
+import jax
+import jax.numpy as jnp
+from jax import lax
+
 from aoii_jax._continuous import derivatives, memory
 from aoii_jax._continuous.baselines import line_search, poisson, single
 from aoii_jax._continuous.estimate import comparison, descent, paper
@@ -15,9 +19,14 @@ from aoii_jax._continuous.estimate.cycles import WAYS, estimate_cycles
 from aoii_jax._continuous.pair import policy_iteration as per_pair
 from aoii_jax._continuous.pair.forward import pair_cycles
 from aoii_jax._continuous.pair.stepping import check_pair_size
-from aoii_jax._continuous.screening import screen, screen_one_piece
+from aoii_jax._continuous.problem import Problem
+from aoii_jax._continuous.screening import Given, screen, screen_one_piece
+from aoii_jax._model.errors import Status
 from aoii_jax._model.kinds import ESTIMATE, PAIR, POISSON, SINGLE
-from aoii_jax._problem.classes import PolicyClass
+from aoii_jax._numerics.loops import batch_any
+from aoii_jax._problem.classes import Model, PolicyClass
+from aoii_jax._smdp.cycles import Cycles
+from aoii_jax._smdp.evaluation import Evaluation, determine_values, stationary
 from aoii_jax._smdp.solver import Solver, Tables
 
 _ESTIMATE = Solver(
@@ -70,12 +79,22 @@ _POISSON = replace(
     tables=Tables(),
 )
 _METHODS = {"auto": _ESTIMATE, "paper": _PAPER, "gradient": _GRADIENT}
-CLASSES = {
-    one.kind.name: one
-    for one in (
-        PolicyClass(ESTIMATE, estimate_cycles, _METHODS, WAYS),
-        PolicyClass(PAIR, pair_cycles, {"auto": _PAIR}, check_size=check_pair_size),
-        PolicyClass(SINGLE, estimate_cycles, {"auto": _SINGLE}, WAYS),
-        PolicyClass(POISSON, poisson.poisson_cycles, {"auto": _POISSON}, takes_breaks=False),
-    )
-}
+_CLASSES = (
+    PolicyClass(ESTIMATE, estimate_cycles, _METHODS, WAYS),
+    PolicyClass(PAIR, pair_cycles, {"auto": _PAIR}, check_size=check_pair_size),
+    PolicyClass(SINGLE, estimate_cycles, {"auto": _SINGLE}, WAYS),
+    PolicyClass(POISSON, poisson.poisson_cycles, {"auto": _POISSON}, takes_breaks=False),
+)
+
+
+def _long_run(problem: Problem, cycles: Cycles, never: jax.Array) -> tuple[Evaluation, jax.Array]:
+    rates, kept = problem.rates, (cycles.moves.sum(1) <= 0).sum()
+    uniform = jnp.full(len(rates), 1 / len(rates))
+    start = lax.cond(batch_any(kept > 1), stationary, lambda _: uniform, rates)
+    values = determine_values(cycles, start=start)
+    # Only infinite thresholds truly keep estimates apart.
+    cause = jnp.where(never, Status.START_DEPENDENT, Status.NEARLY_REDUCIBLE)
+    return values, values.multichain * cause
+
+
+MODEL = Model(_CLASSES, lambda Q, channel, cost: Given(Q, channel.rate, cost), _long_run)

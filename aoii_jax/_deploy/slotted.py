@@ -3,6 +3,7 @@
 from typing import Any
 
 from aoii_jax._model.arrays import Floats
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import PAIR, Rule, kind_of
 from aoii_jax._model.policies import Policy
@@ -11,14 +12,14 @@ from aoii_jax._model.slots import Slots, first_slot_from, slot_length
 
 def slots_of(given: Any, slots: Any = None) -> Slots | None:
     """The slots of a solution or a saved policy, or those named for a bare policy."""
-    own = getattr(given, "mu", None)
+    mu = getattr(given, "mu", None)
+    own = channel_of(mu).slots
     if slots is None:
-        return own if isinstance(own, Slots) else None
+        return own
     if not isinstance(slots, Slots):
         raise InputError(f"slots must be a Slots, such as Slots(0.8, 'late'), not {slots!r:.60}")
-    same = isinstance(own, Slots) and (own.timing, own.slot) == (slots.timing, slots.slot)
-    if own is not None and not same:
-        channel = own if isinstance(own, Slots) else "continuous time"
+    if mu is not None and not (own and (own.timing, own.slot) == (slots.timing, slots.slot)):
+        channel = own or "continuous time"
         raise InputError(
             f"the policy is for {channel}, not for the timing {slots.timing!r} with "
             f"slot={slots.slot}"

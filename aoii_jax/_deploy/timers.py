@@ -9,10 +9,10 @@ import math
 from typing import NamedTuple
 
 from aoii_jax._deploy.c_header import NO_THRESHOLDS
+from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.kinds import kind_of
 from aoii_jax._model.policies import SavedPolicy
-from aoii_jax._model.slots import Slots
 from aoii_jax._model.text import quoted
 
 _ON_NAMES = {"on", "true", "yes", "1", "active"}
@@ -36,16 +36,16 @@ class Timers(NamedTuple):
     predicted_per_day: float  # reports
 
 
-def check_continuous(saved: SavedPolicy) -> float:
-    """Refuse a slotted policy, and return the rate of another's channel."""
-    if isinstance(saved.mu, Slots):
+def check_continuous(saved: SavedPolicy) -> Channel:
+    """Refuse a slotted policy, and return another's channel."""
+    if (channel := channel_of(saved.mu)).slots:
         raise _refusal("it is for slotted time, and timers neither count slots nor send again")
-    return saved.mu
+    return channel
 
 
 def timers(saved: SavedPolicy, milliseconds: float, on: str | None) -> Timers:
     """`on` is the state that counts as on or firing: by default one named so, or the second."""
-    states, mu = saved.states, check_continuous(saved)
+    states, channel = saved.states, check_continuous(saved)
     rule = kind_of(saved.policy).rule(saved.policy, len(states))
     if rule.idle is not None:
         raise InputError(NO_THRESHOLDS)
@@ -58,9 +58,9 @@ def timers(saved: SavedPolicy, milliseconds: float, on: str | None) -> Timers:
         )
     if rule.probability is not None:
         raise _refusal("it draws at random")
-    if mu < math.inf:
+    if not channel.instant:
         raise _refusal(
-            f"it is for a channel with mu = {mu:g}, but timers know nothing of deliveries, "
+            "it is for a channel with a delay, but timers know nothing of deliveries, "
             "and can send at up to twice its rate. Solve or tune with --mu inf"
         )
     if on is None:

@@ -1,7 +1,6 @@
 """Saved policies: versioned, strict JSON."""
 
 import math
-from dataclasses import asdict
 from typing import Any
 
 from aoii_jax._files.files import (
@@ -13,12 +12,13 @@ from aoii_jax._files.files import (
     reading,
     write_atomically,
 )
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.checks import positive
 from aoii_jax._model.errors import FileFormatError, InputError
 from aoii_jax._model.kinds import ALL_KINDS, ESTIMATE, PACED, checked_policy, kind_of
 from aoii_jax._model.penalty import Penalty, checked_penalty, departures, penalty_of
 from aoii_jax._model.policies import SavedPolicy, check_one_problem
-from aoii_jax._model.slots import Slots, checked_channel
+from aoii_jax._model.slots import Slots
 
 _FORMAT = "aoii_jax.policy"
 _PENALTY = "weights", "power", "grace", "cap"
@@ -34,13 +34,13 @@ def save_policy(path: PathLike, solution: Any) -> None:
         raise InputError("save_policy takes a solution with state names, as solve returns it")
     policy = checked_policy(solution, solution.states)
     penalty = checked_penalty(penalty_of(solution, None), solution.states)
-    mu = checked_channel(solution.mu)
+    mu, version = channel_of(solution.mu).checked().stored
     content: dict[str, Any] = {
         "format": _FORMAT,
-        "version": 1,
+        "version": version,
         "states": solution.states,
         "unit": solution.unit,
-        "mu": asdict(mu) if isinstance(mu, Slots) else mu,
+        "mu": mu,
         "budget": solution.budget,
         "price": solution.price,
         "policy": {"kind": kind_of(policy).name, **policy._asdict()},
@@ -52,10 +52,8 @@ def save_policy(path: PathLike, solution: Any) -> None:
         content["predicted"]["mean_penalty"] = solution.mean_penalty
     if (fallback := getattr(solution, "fallback", None)) is not None:
         content["fallback"] = fallback
-    if isinstance(mu, Slots):
-        content["version"] = 3
-    elif content.keys() & {"penalty", "fallback"} or kind_of(policy) is PACED or math.isinf(mu):
-        content["version"] = 2
+    if content.keys() & {"penalty", "fallback"} or kind_of(policy) is PACED:
+        content["version"] = max(version, 2)
     write_atomically(path, json_text(content, indent=1) + "\n")
 
 
@@ -107,7 +105,7 @@ def _saved(content: dict[str, Any]) -> SavedPolicy:
         policy=policy,
         states=tuple(states),
         unit=unit,
-        mu=_channel(content["mu"]),
+        mu=channel_of(_mu(content["mu"])).checked().mu,
         budget=None if budget is None else number("the budget", budget, infinite=True),
         price=None if price is None else number("the price", price, zero=True),
         mean_aoii=number("the mean AoII", predicted["mean_aoii"], zero=True),
@@ -119,10 +117,10 @@ def _saved(content: dict[str, Any]) -> SavedPolicy:
     )
 
 
-def _channel(mu: Any) -> float | Slots:
-    if isinstance(mu, dict):
-        return checked_channel(Slots(_numbers(mu["success"]), mu["timing"], _numbers(mu["slot"])))
-    return checked_channel(_numbers(mu))
+def _mu(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return _numbers(stored)
+    return Slots(_numbers(stored["success"]), stored["timing"], _numbers(stored["slot"]))
 
 
 def _numbers(value: Any) -> Any:

@@ -11,13 +11,13 @@ from aoii_jax._logs.comparison import Comparison, compared
 from aoii_jax._logs.stays import Stays
 from aoii_jax._logs.surprises import surprises
 from aoii_jax._logs.verdict import CAPPED_DEBOUNCE, DEBOUNCE, EVERY_CHANGE, POLICY, Outcome, Trial
-from aoii_jax._model.checks import positive, whole
+from aoii_jax._model.channels import channel_of
+from aoii_jax._model.checks import whole
 from aoii_jax._model.errors import InputError, LogError, warn
 from aoii_jax._model.kinds import as_policy, policy_size
 from aoii_jax._model.limits import REPLAYED
 from aoii_jax._model.penalty import Penalty, checked_penalty, names_of, penalty_of, with_weights
 from aoii_jax._model.policies import PacedPolicy, by_name_if_known
-from aoii_jax._model.slots import Slots
 from aoii_jax._model.text import numbered, quoted
 from aoii_jax._model.units import factor
 from aoii_jax._reading.logs.log import Reading, StateLog, as_log
@@ -66,7 +66,7 @@ class Replay:
 def replay(
     log: Any,
     policy: Any,
-    mu: float | None = None,
+    mu: Any = None,
     seed: int = 0,
     *,
     runs: int | None = None,
@@ -83,7 +83,7 @@ def replay(
         runs: of the channel. The default is 20, and fewer on a long log.
     """
     unit, own_mu = getattr(policy, "unit", None), getattr(policy, "mu", None)
-    if isinstance(mu, Slots) or isinstance(own_mu, Slots):
+    if channel_of(mu).slots or channel_of(own_mu).slots:
         raise InputError(
             "replay runs in continuous time, and takes no slotted policy or channel. Use simulate "
             "on a fitted source, or give a Sampler the state of each slot of the log"
@@ -97,17 +97,17 @@ def replay(
         )
     if mu is None and own_mu is None:
         raise InputError("give mu, the rate of the channel")
-    mu = positive("mu", own_mu if mu is None else mu, infinite=True)
+    channel = channel_of(own_mu if mu is None else mu).checked()
     policy = by_name_if_known(policy, log.states)
-    names, channel = _names(log, policy), random.Random(whole("seed", seed, 0))
+    names, rng = _names(log, policy), random.Random(whole("seed", seed, 0))
     cost = _penalty(penalty_of(policy, penalty), log.states, getattr(policy, "states", None))
     stays = Stays.of(log)
     result = replace(
-        judged(Trial(stays, names, mu, cost, channel), policy, runs, log.unit),
+        judged(Trial(stays, names, channel, cost, rng), policy, runs, log.unit),
         changes=int(log.changes.sum()),
         reading=log.reading,
     )
-    if mu == own_mu:
+    if channel.mu == own_mu:
         result = replace(
             result,
             predicted_mean_aoii=float(policy.mean_aoii),
@@ -129,7 +129,7 @@ def judged(trial: Trial, policy: Any, runs: int | None, unit: str) -> Replay:
     budget = plain.budget if isinstance(plain, PacedPolicy) else getattr(policy, "budget", None)
     budget = float(budget) if budget and math.isfinite(budget) else None
     draws = hasattr(plain, "intensity") or getattr(plain, "probability", None) is not None
-    own, averages = trial.outcome(policy, runs if draws or trial.mu < math.inf else 1, budget)
+    own, averages = trial.outcome(policy, runs if draws or not trial.channel.instant else 1, budget)
     errors = averages.std(0, ddof=1) / math.sqrt(runs) if len(averages) > 1 else np.zeros(3)
     outcomes = {POLICY: own} | trial.rivals(policy, own, runs, budget)
     rival = CAPPED_DEBOUNCE if paced else DEBOUNCE

@@ -12,6 +12,7 @@ import numpy as np
 from aoii_jax._logs.driving import Run, drive
 from aoii_jax._logs.stays import Stays
 from aoii_jax._model.arrays import Floats
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.kinds import as_policy
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.policies import PacedPolicy, SavedPolicy
@@ -51,9 +52,9 @@ class Trial(NamedTuple):
 
     stays: Stays
     names: Sequence[str]
-    mu: float
+    channel: Channel
     penalty: Penalty
-    channel: random.Random
+    rng: random.Random
 
     def outcome(
         self, policy: Any, runs: int, budget: float | None, timer: float | None = None
@@ -62,7 +63,7 @@ class Trial(NamedTuple):
         stays, size, totals, blocks = self.stays, len(self.names), [], np.zeros((2, BLOCKS))
         worst = 0, 0.0, 0.0
         for _ in range(runs):
-            run = drive(stays, self.names, policy, self._delay, self.channel)
+            run = drive(stays, self.names, policy, self._delay, self.rng)
             areas = (run.areas(stays, penalty, size).sum() for penalty in (self.penalty, Penalty()))
             totals.append([*areas, run.sent.size])
             blocks += self._by_block(run) * BLOCKS / stays.time / runs
@@ -76,7 +77,7 @@ class Trial(NamedTuple):
         self, policy: Any, own: Outcome, runs: int, budget: float | None
     ) -> dict[str, Outcome]:
         """A debounce spends what the policy did. Beside a paced policy, another has its bucket."""
-        instant, paced, found = math.isinf(self.mu), as_policy(policy), {}
+        instant, paced, found = self.channel.instant, as_policy(policy), {}
         eager = self.outcome(0.0, 1 if instant else runs, budget)[0]
         hold = matched_hold(self.stays, own.rate * self.stays.time)
         rules = {DEBOUNCE: (hold, self._timed(hold, 1.0, math.inf))}
@@ -93,12 +94,13 @@ class Trial(NamedTuple):
         return found | {EVERY_CHANGE: eager}
 
     def _delay(self, _: int) -> float:
-        return 0.0 if math.isinf(self.mu) else self.channel.expovariate(self.mu)
+        return self.channel.draw(self.rng)
 
     def _timed(self, hold: float, budget: float, burst: float) -> SavedPolicy:
         size = len(self.names)
         policy = PacedPolicy(np.zeros((1, size, size)), np.array([hold]), budget, burst)
-        return SavedPolicy(policy, tuple(self.names), None, self.mu, budget, None, 0, 0, False)
+        about = tuple(self.names), None, self.channel.mu, budget, None, 0, 0, False
+        return SavedPolicy(policy, *about)
 
     def _by_block(self, run: Run) -> Floats:
         """Areas and samples. A stay that spans two blocks is cut."""

@@ -10,13 +10,11 @@ import numpy as np
 
 from aoii_jax._model.arrays import Floats
 from aoii_jax._model.errors import SourceError, warn
-from aoii_jax._model.slots import Slots
 from aoii_jax._model.source import (
     EXACT,
     ROUNDED,
     Source,
     allowed_miss,
-    as_source,
     check_finite,
     check_irreducible,
     named_matrix,
@@ -85,16 +83,8 @@ def register_chain() -> None:
     jax.tree_util.register_pytree_node(Chain, lambda c: ((c.probabilities,), c.states), rebuild)
 
 
-def takes_chain(channel: Any) -> bool:
-    """Whether the source of this channel is a probability matrix, and not a generator."""
-    return isinstance(channel, Slots) and channel.slot is None
-
-
-def source_for(channel: Any, given: Any) -> Source | Chain:
-    """`given`, or the source of a fit, as the kind of source that the channel takes."""
-    given = given.source if isinstance(getattr(given, "source", None), Source | Chain) else given
-    if not takes_chain(channel):
-        return as_source(given)
+def as_chain(given: Any) -> Chain:
+    """`given` itself if it is one."""
     if isinstance(given, Source):
         raise SourceError(_NOT_PROBABILITIES)
     return given if isinstance(given, Chain) else Chain(given)

@@ -91,19 +91,6 @@ def register_slots() -> None:
     jax.tree_util.register_pytree_node(Slots, lambda s: ((s.success,), _labels(s)), _rebuilt)
 
 
-def checked_channel(mu: Any) -> "float | Slots":
-    """One plain channel: a service rate, or `Slots` with one success probability."""
-    if not isinstance(mu, Slots):
-        return positive("mu", mu, infinite=True)
-    success = positive("the success probability", mu.success)
-    return Slots(success, mu.timing, mu.slot)
-
-
-def is_late(mu: Any) -> bool:
-    """Whether stale updates are adopted, so that the estimate can change within a cycle."""
-    return isinstance(mu, Slots) and mu.timing == "late"
-
-
 def slot_length(slots: Slots) -> float:
     """In the unit of ages and budgets."""
     return 1.0 if slots.slot is None else slots.slot

@@ -37,3 +37,8 @@ def quoted(items: Iterable[object], most: int = 6) -> str:
 def numbered(count: int) -> tuple[str, ...]:
     """The names of states that have none."""
     return tuple(map(str, range(count)))
+
+
+def in_unit(unit: str | None, per: bool = False) -> str:
+    """The unit, to follow a time or a rate."""
+    return f" {'per ' * per}{printable(unit)}" if unit else ""

@@ -7,11 +7,12 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 
 from aoii_jax._model.arrays import Floats
 from aoii_jax._model.chain import Chain
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import ESTIMATE, kind_of
 from aoii_jax._model.penalty import Penalty, parts_of
 from aoii_jax._model.policies import Policy
-from aoii_jax._model.slots import Slots, first_slot_from, slot_length
+from aoii_jax._model.slots import first_slot_from, slot_length
 from aoii_jax._model.source import Source
 from aoii_jax._numerics.padding import padded_size
 from aoii_jax._simulation.kernel import System
@@ -21,12 +22,12 @@ _SIZES = (4, 8, 16, 32, 64)  # each doubling adds a step to the search for the n
 _RARE = 1e-6  # a step this unlikely does not break the rhythm of a run
 
 
-def moves_of(source: Source | Chain, channel: float | Slots) -> Floats:
+def moves_of(source: Source | Chain, channel: Channel) -> Floats:
     """The rates, or the probabilities per slot, of moving to another state."""
     if isinstance(source, Chain):
         matrix = source.probabilities
-    elif isinstance(channel, Slots):
-        matrix = np.maximum(expm(slot_length(channel) * source.generator), 0.0)
+    elif channel.slots:
+        matrix = np.maximum(expm(slot_length(channel.slots) * source.generator), 0.0)
     else:
         matrix = source.generator
     moves = matrix - np.diag(np.diag(matrix))
@@ -35,31 +36,29 @@ def moves_of(source: Source | Chain, channel: float | Slots) -> Floats:
     return moves
 
 
-def system_of(
-    moves: Floats, channel: float | Slots, policy: Policy, penalty: Penalty | None
-) -> System:
+def system_of(moves: Floats, channel: Channel, policy: Policy, penalty: Penalty | None) -> System:
     """In slots, its thresholds are the numbers of the first wrong slots to send in."""
     n, kind = len(moves), kind_of(policy)
     cumulative = np.cumsum(moves, 1)
     cumulative /= cumulative[:, -1:]
     cumulative = np.pad(cumulative, ((0, 0), (0, (1 << (n - 1).bit_length()) - n)), "edge")
     rule, parts = kind.rule(policy, n), penalty and parts_of(penalty, n)
-    if not isinstance(channel, Slots):
-        waits = 1 / moves.sum(1), cumulative, np.float64(1 / channel)
+    if not (slots := channel.slots):
+        waits = 1 / moves.sum(1), cumulative, np.float64(1 / channel.rate)
         return System._make((*waits, *rule[:4], parts, None))
     if rule.idle is not None:
         raise InputError("a Poisson policy is for continuous time; in slots, give thresholds")
-    length = slot_length(channel)
+    length = slot_length(slots)
     clock = Clock._make(
         (
             np.float64(length),
-            np.float64(channel.timing != "instant"),
-            np.bool_(channel.timing == "late"),
+            np.float64(slots.timing != "instant"),
+            np.bool_(channel.late),
             np.bool_(kind is ESTIMATE),
         )
     )
     ages = [None if part is None else first_slot_from(part, length) for part in rule[:2]]
-    counts = _scale(moves.sum(1)), cumulative, _scale(channel.success)
+    counts = _scale(moves.sum(1)), cumulative, _scale(slots.success)
     return System._make((*counts, *ages, rule.probability, None, parts, clock))
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from aoii_jax._model.arrays import Index, Matrix, Scalar, Value, Vector
-from aoii_jax._model.slots import first_slot_from, first_slot_past
+from aoii_jax._model.channels import Channel
+from aoii_jax._model.slots import first_slot_from, first_slot_past, slot_length
 from aoii_jax._numerics import squaring
 from aoii_jax._numerics.loops import select
 from aoii_jax._numerics.m_matrix import off_diagonal
@@ -23,7 +24,7 @@ _BLOCK = 16  # slots
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Channel:
+class SlotArrays:
     """`Slots` as arrays, so that one compiled program serves many. Only `late` needs its own."""
 
     success: Scalar
@@ -38,7 +39,7 @@ class Problem(NamedTuple):
 
     rates: Matrix  # P with a zero diagonal
     stays: Vector  # that diagonal
-    channel: Channel
+    channel: SlotArrays
     cost: Cost | None = None
     real_size: Index | None = None  # see `_problem/given.py`
 
@@ -53,7 +54,7 @@ class Problem(NamedTuple):
         return wrong_pairs(self.real)
 
     @staticmethod
-    def of(P: Any, channel: Channel, cost: Cost | None, real_size: Any = None) -> "Problem":
+    def of(P: Any, channel: SlotArrays, cost: Cost | None, real_size: Any = None) -> "Problem":
         """From NumPy or JAX arrays."""
         P = P / P.sum(1, keepdims=True)
         return Problem(P * (1 - np.eye(len(P))), P.diagonal(), channel, cost, real_size)
@@ -154,6 +155,14 @@ class Problem(NamedTuple):
 
 class Given(Arrays):
     """The matrix holds probabilities, which a generator has been turned into."""
+
+    @staticmethod
+    def of(P: Matrix, channel: Channel, cost: Cost | None) -> "Given":
+        slots = channel.mu
+        shared = slot_length(slots), slots.timing == "instant"
+        length, instant = (np.full(np.shape(slots.success), value)[()] for value in shared)
+        parts: Any = slots.success, length, instant, channel.late
+        return Given(P, SlotArrays(*parts), cost)
 
     def problem(self, valid: jax.Array) -> Problem:
         """If they are not `valid`, a harmless one."""

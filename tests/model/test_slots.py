@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import aoii_jax as aoii
-from aoii_jax._model.chain import source_for
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.slots import first_slot_from, first_slot_past
 from tests.helpers import TERNARY, close
 
@@ -35,7 +35,7 @@ def test_rounded_rows_are_rescaled_with_a_warning():
 @pytest.mark.parametrize("source", [P, aoii.Chain([[0, 1], [1, 0]])])
 def test_probabilities_in_place_of_rates_are_refused_with_the_remedy(channel, source):
     with pytest.raises(aoii.SourceError, match=r"Slots\(success, timing\) without a slot"):
-        source_for(channel, source)
+        channel_of(channel).source(source)
 
 
 @pytest.mark.parametrize(

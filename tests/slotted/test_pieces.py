@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aoii_jax._slotted.forward import sweep_forward
-from aoii_jax._slotted.problem import Channel, Problem, polled
+from aoii_jax._slotted.problem import Problem, SlotArrays, polled
 from aoii_jax._slotted.slot import backward, forward, slot_of
 from aoii_jax._slotted.span import through_spans
 from aoii_jax._slotted.tail import tail_of
@@ -19,7 +19,7 @@ WRONG = ~np.eye(2, dtype=bool)
 
 
 def problem(timing, P=((0.75, 0.25), (0.5, 0.5)), success=0.5):
-    channel = Channel(jnp.asarray(success), jnp.ones(()), timing == "instant", timing == "late")
+    channel = SlotArrays(jnp.asarray(success), jnp.ones(()), timing == "instant", timing == "late")
     return Problem.of(jnp.array(P), channel, None)
 
 

@@ -28,7 +28,7 @@ _PRODUCTS_PER_STEP = 25
 _MAX_OPERATIONS = 1e13  # in one sweep, which holds it to minutes
 
 
-def check_pair_size(size: int) -> None:
+def check_pair_size(size: int, *_: object) -> None:
     """Refuse a source on which a solve would take hours."""
     if size > _MAX_STATES:
         raise LimitError(
