@@ -21,6 +21,7 @@ from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.checks import positive, whole
 from aoii_jax._model.errors import AoIIWarning, FileFormatError, InputError, LimitError, SourceError
 from aoii_jax._model.limits import LIST
+from aoii_jax._model.options import option
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.source import Source
 from aoii_jax._model.text import printable, quoted
@@ -57,10 +58,10 @@ def _read_as_needed(read: Callable[..., Any], args: Namespace) -> Any:
         try:
             with warnings.catch_warnings():
                 if "encoding" in given:
-                    warnings.filterwarnings("error", ".*--encoding", AoIIWarning)
+                    warnings.filterwarnings("error", f".*{option('encoding')}", AoIIWarning)
                 return read(**chosen)
         except (InputError, AoIIWarning) as error:
-            if not (asked := [key for key in given if f"--{key}" in str(error)]):
+            if not (asked := [key for key in given if option(key) in str(error)]):
                 raise
             chosen |= {key: given.pop(key) for key in asked}
 

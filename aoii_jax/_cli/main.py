@@ -10,6 +10,7 @@ from importlib import import_module
 
 from aoii_jax._cli.arguments import parser
 from aoii_jax._model.errors import AoIIError, AoIIWarning
+from aoii_jax._model.options import as_flags
 from aoii_jax._model.text import printable
 from aoii_jax._model.threads import any_running, in_threads
 
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), as_flags():
         warnings.simplefilter("always", AoIIWarning)
         warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
         try:

@@ -20,6 +20,7 @@ import numpy as np
 
 from aoii_jax._model.errors import AoIIError, FileFormatError, InputError, LimitError, warn
 from aoii_jax._model.limits import CELLS, FILE_BYTES, JSON_DEPTH, Limit
+from aoii_jax._model.options import option
 from aoii_jax._model.text import composed, printable, quoted
 
 PathLike = str | os.PathLike[str]
@@ -91,13 +92,14 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         ):
             line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
             raise FileFormatError(
-                f"the text is UTF-8 except in line {line}; mend that line, or give --encoding"
+                f"the text is UTF-8 except in line {line}; mend that line, or give "
+                + option("encoding")
             ) from None
         text = data.decode("cp1252", "replace")
         if "\0" not in text:
             warn(
                 "the text is not UTF-8 and was read as Windows-1252; if names look wrong, give "
-                "--encoding"
+                + option("encoding")
             )
     if "\0" in text.rstrip("\0"):
         raise FileFormatError("this is binary data in no known format")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from aoii_jax._model.arrays import Integers
+from aoii_jax._model.options import option
 from aoii_jax._model.text import listed, printable, quoted
 from aoii_jax._reading.logs.log import StateLog
 
@@ -41,7 +42,7 @@ def _long_gaps(log: StateLog, groups: list[Integers]) -> str | None:
         f"{log.duration[long].sum() / log.duration.sum():.0%} "
         f"of the time; the longest is {log.duration[worst]:.4g} {printable(log.unit)} after row "
         f"{log.row[worst]}. They count as time in the last state; if the sensor was offline, "
-        "give --max-gap"
+        f"give {option('max_gap')}"
     )
 
 

@@ -10,6 +10,7 @@ from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.chain import Chain
 from aoii_jax._model.errors import LogError, SourceError, warn
 from aoii_jax._model.limits import MAX_STATES
+from aoii_jax._model.options import option
 from aoii_jax._model.source import Source, check_irreducible
 from aoii_jax._model.text import quoted
 from aoii_jax._reading.logs.log import Reading, StateLog, as_log
@@ -105,7 +106,7 @@ def _counts(log: StateLog, counted: np.ndarray) -> Integers:
     try:
         check_irreducible(counts * (1.0 - np.eye(n)), log.states)
     except SourceError as error:
-        advice = _bins_advice(log) or "use a longer log, or drop states with --missing"
+        advice = _bins_advice(log) or f"use a longer log, or drop states with {option('missing')}"
         raise LogError(f"the fit is not irreducible: {error}; {advice}") from None
     return counts
 
@@ -119,5 +120,5 @@ def _bins_advice(log: StateLog) -> str | None:
     """What to do if the states are numbers that look measured."""
     measured = len(log.states) > _MANY_STATES or not all(map(str.isdigit, log.states))
     if measured and len(log.states) > 2 and all(map(is_number, log.states)):
-        return "if the column holds readings, they need bins: give --bins with the edges"
+        return f"if the column holds readings, they need bins: give the edges with {option('bins')}"
     return None

@@ -16,6 +16,7 @@ from aoii_jax._model.checks import whole
 from aoii_jax._model.errors import InputError, LogError, warn
 from aoii_jax._model.kinds import as_policy, policy_size
 from aoii_jax._model.limits import REPLAYED
+from aoii_jax._model.options import option
 from aoii_jax._model.penalty import Penalty, checked_penalty, names_of, penalty_of, with_weights
 from aoii_jax._model.policies import PacedPolicy, by_name_if_known
 from aoii_jax._model.text import numbered, quoted
@@ -169,7 +170,7 @@ def _names(log: StateLog, policy: Any) -> tuple[str, ...]:
     if unknown and getattr(policy, "fallback", None) is None:
         raise LogError(
             f"the policy has no state {quoted(unknown)}, only {quoted(known)}; fit on a log that "
-            "has it, or drop it with --missing"
+            f"has it, or drop it with {option('missing')}"
         )
     return log.states
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoii_jax._logs.stays import Stays
 from aoii_jax._logs.verdict import BLOCKS, POLICY
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 
 _OTHER_UNIT = 10  # a factor between the model and the log that drift hardly explains
@@ -77,5 +78,5 @@ def _other_unit(run: Any, policy: Any) -> str | None:
         return None
     return (
         f"the log runs at a very different pace from the policy's model. Its times were taken "
-        f"to be in {quoted([run.unit])}; if they are not, give --time-unit"
+        f"to be in {quoted([run.unit])}; if they are not, give {option('time_unit')}"
     )

@@ -17,16 +17,15 @@ from aoii_jax._model.source import (
     allowed_miss,
     check_finite,
     check_irreducible,
+    for_rates,
+    for_transposed,
     named_matrix,
     row_label,
     sums_to_one,
 )
 from aoii_jax._model.text import listed
 
-_NOT_PROBABILITIES = (
-    "this is a generator, not a probability matrix: it holds rates. Give the length of a slot too, "
-    "as in Slots(success, timing, slot=0.1) or --slot 0.1"
-)
+_NOT_PROBABILITIES = "this is a generator, not a probability matrix"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -86,7 +85,7 @@ def register_chain() -> None:
 def as_chain(given: Any) -> Chain:
     """`given` itself if it is one."""
     if isinstance(given, Source):
-        raise SourceError(_NOT_PROBABILITIES)
+        raise SourceError(f"{_NOT_PROBABILITIES}; {for_rates()}")
     return given if isinstance(given, Chain) else Chain(given)
 
 
@@ -99,7 +98,7 @@ def _check_probabilities(matrix: Floats, names: Sequence[str]) -> str | None:
     """Raise unless the rows can be rescaled; return a notice if they have to be."""
     off_diagonal = matrix - np.diag(np.diag(matrix))
     if (np.diag(matrix) <= 0).all() and (off_diagonal >= 0).all() and not sums_to_one(matrix):
-        raise SourceError(_NOT_PROBABILITIES)
+        raise SourceError(f"{_NOT_PROBABILITIES}; {for_rates()}")
     for i, j in np.argwhere(matrix < 0)[:1]:
         raise SourceError(f"{row_label(i, names)}, column {j + 1} is negative: {matrix[i, j]:g}")
     miss = np.abs(matrix.sum(1) - 1)
@@ -112,7 +111,7 @@ def _check_probabilities(matrix: Floats, names: Sequence[str]) -> str | None:
     if column_miss <= EXACT or (wrong.any() and column_miss <= min(0.05, miss.max() / 3)):
         raise SourceError(
             f"the matrix looks transposed: its columns sum to 1, but {found}. Rows must be the "
-            "from-state; pass P.T or --transpose"
+            f"from-state; {for_transposed('P')}"
         )
     if wrong.any():
         raise SourceError(

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from aoii_jax._model.arrays import Floats
 from aoii_jax._model.errors import LimitError, SourceError, warn
 from aoii_jax._model.limits import MAX_STATES
+from aoii_jax._model.options import either
 from aoii_jax._model.text import listed, quoted
 
 # Misses of a row sum, relative to the exit rate.
@@ -21,11 +22,6 @@ ROUNDED = 1e-3  # always put down to rounding
 _COARSE = 0.05  # put down to rounding if the entries have few enough digits to explain it
 # Negative or imaginary parts up to this share of the largest entry are a matrix logarithm's noise.
 _NOISE = 1e-11
-_NOT_RATES = (
-    "this is a probability matrix: its rows or columns sum to 1. To solve it in slots, give "
-    "Slots(success, timing) without a slot in place of mu, or --success in place of --mu. A "
-    "generator holds rates, and for a short time step dt is about (P - I) / dt"
-)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -95,8 +91,36 @@ def as_source(Q: Any) -> Source:
     """`Q` itself if it is a Source, the source of a fit, and a checked matrix otherwise."""
     Q = Q.source if hasattr(getattr(Q, "source", None), "states") else Q
     if hasattr(Q, "probabilities") and not hasattr(Q, "columns"):
-        raise SourceError(_NOT_RATES)  # a `Chain`, even if its zero diagonal would pass for rates
+        raise _not_rates()  # a `Chain`, even if its zero diagonal would pass for rates
     return Q if isinstance(Q, Source) else Source(Q)
+
+
+def for_probabilities() -> str:
+    """The remedy for probabilities that were given in place of rates."""
+    return "To solve for probabilities per slot, " + either(
+        "give Slots(success, timing) without a slot in place of mu, and read a file with "
+        "slotted=True",
+        "give --success in place of --mu, and no --slot",
+    )
+
+
+def for_rates() -> str:
+    """The remedy for rates that were given in place of probabilities."""
+    return "for rates, give the length of a slot too, as in " + either(
+        "Slots(success, timing, slot=0.1), and read a file without slotted=True", "--slot 0.1"
+    )
+
+
+def for_transposed(matrix: str) -> str:
+    """The remedy for a matrix whose columns are the from-states."""
+    return either(f"pass {matrix}.T, or read a file with transpose=True", "give --transpose")
+
+
+def _not_rates() -> SourceError:
+    return SourceError(
+        f"this is a probability matrix: its rows or columns sum to 1. {for_probabilities()}. A "
+        "generator holds rates, and for a short time step dt is about (P - I) / dt"
+    )
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -233,7 +257,7 @@ def _check_row_sums(matrix: Floats, rates: Floats, names: Sequence[str]) -> str 
         doubt *= sums_to_one(matrix)
         return f"the diagonal is all zero, and was recomputed from the rates{doubt}"
     if (diagonal >= 0).all() and sums_to_one(matrix):
-        raise SourceError(_NOT_RATES)
+        raise _not_rates()
     sizes = _row_sizes(diagonal, exit_rates)
     miss = np.abs(matrix.sum(1)) / sizes
     if miss.max() <= EXACT:
@@ -245,8 +269,8 @@ def _check_row_sums(matrix: Floats, rates: Floats, names: Sequence[str]) -> str 
     if column_miss <= EXACT or (wrong and column_miss <= min(_COARSE, miss.max() / 3)):
         raise SourceError(
             f"the generator looks transposed: its columns sum to 0, but {row_label(worst, names)} "
-            f"sums to {matrix[worst].sum():.3g}. Rows must be the from-state; pass Q.T or "
-            "--transpose"
+            f"sums to {matrix[worst].sum():.3g}. Rows must be the from-state; "
+            + for_transposed("Q")
         )
     if wrong:
         raise SourceError(

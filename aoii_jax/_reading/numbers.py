@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from aoii_jax._model.errors import FileFormatError
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 
 _TYPOGRAPHY = str.maketrans(
@@ -54,7 +55,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
     if doubt and not sure:
         raise FileFormatError(
             f"{quoted([doubt])} has either a decimal mark or a thousands separator; give "
-            "--decimal , or --decimal ."
+            f"{option('decimal', ',')} or {option('decimal', '.')}"
         )
     return next(iter(sure), ".")
 

@@ -11,6 +11,7 @@ from typing import Any
 from aoii_jax._files.files import foreign_errors, read_limited
 from aoii_jax._model.errors import FileFormatError
 from aoii_jax._model.limits import UNPACKED_BYTES, Limit
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 
 ZIP = b"PK\x03\x04"
@@ -49,7 +50,9 @@ def members(data: bytes) -> list[str]:
 def check_no_parts(select: str | None) -> None:
     """Refuse `select` for a file that has nothing to choose from."""
     if select is not None:
-        raise FileFormatError(f"there is no sheet or key {quoted([select])}; leave out --select")
+        raise FileFormatError(
+            f"there is no sheet or key {quoted([select])}; leave out {option('select')}"
+        )
 
 
 def unpack(data: bytes, select: str | None, limit: Limit) -> tuple[bytes, str | None]:
@@ -67,7 +70,9 @@ def unpack(data: bytes, select: str | None, limit: Limit) -> tuple[bytes, str | 
         raise FileFormatError(f"{unread[0]} is not read; export the table as CSV or .xlsx")
     if "[Content_Types].xml" not in names and not all(name.endswith(".npy") for name in names):
         if select not in names and len(names) > 1:
-            raise FileFormatError(f"choose one of the files {quoted(names)} with --select")
+            raise FileFormatError(
+                f"choose one of the files {quoted(names)} with {option('select')}"
+            )
         name, select = (select, None) if select in names else (names[0], select)
         with foreign_errors("zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
             data = read_limited(archive.open(str(name)), limit)

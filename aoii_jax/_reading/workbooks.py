@@ -10,6 +10,7 @@ from typing import Any
 from aoii_jax._files.files import foreign_errors
 from aoii_jax._model.errors import FileFormatError
 from aoii_jax._model.limits import CELLS, SHEET_ROWS
+from aoii_jax._model.options import option
 from aoii_jax._model.text import composed, quoted
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import Row
@@ -46,7 +47,7 @@ def sheet_rows(data: bytes, sheet: str | None, any_cells: bool = False) -> Itera
         names = [page.title for page in pages if is_given or _holds_table(page)]
         if len(names) != 1:
             raise FileFormatError(
-                f"choose one of the sheets {quoted(names)} with --select"
+                f"choose one of the sheets {quoted(names)} with {option('select')}"
                 if names
                 else "no sheet holds a table"
             )

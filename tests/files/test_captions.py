@@ -34,7 +34,7 @@ def test_understood(read, text):
 
 @pytest.mark.parametrize("title", ["Columns sum to zero", "# transposed", "dp/dt = Q p"])
 def test_a_title_that_may_turn_the_table_is_quoted(read, title):
-    with pytest.raises(aoii.FileFormatError, match=f"line 1: '{title}'.*--transpose"):
+    with pytest.raises(aoii.FileFormatError, match=f"line 1: '{title}'.*transpose="):
         read(f"{title}\n{TURNED}")
     close(read(f"{title}\n{TURNED}", transpose=True).generator, RATES, 0)
     close(read(f"{title}\nfrom\\to{AS_USUAL}").generator, RATES, 0)
@@ -88,7 +88,7 @@ def test_the_factor_that_matlab_prints_is_the_cause(read):
     ],
 )
 def test_what_may_turn_the_table_is_quoted_if_the_numbers_cannot_tell(read, text):
-    with pytest.warns(aoii.AoIIWarning, match="(not understood|pandas).*--transpose"):
+    with pytest.warns(aoii.AoIIWarning, match="(not understood|pandas).*transpose="):
         read(text)
     found = read(text, transpose=True)
     order = [found.states.index(state) for state in ("up", "down")]
@@ -139,7 +139,7 @@ def test_a_printed_frame_names_its_columns_in_the_corner(tmp_path):
     "text", [f"odkud\\kam{AS_USUAL}", "odkud,kamkoli,x\nup,down,.5\ndown,up,2"]
 )
 def test_unknown_words_for_the_axes_are_quoted(read, text):
-    with pytest.warns(aoii.AoIIWarning, match="odkud.*--transpose"):
+    with pytest.warns(aoii.AoIIWarning, match="odkud.*transpose="):
         close(read(text).generator, RATES, 0)
 
 

@@ -65,6 +65,6 @@ def test_refused_for_the_true_cause(name):
 def test_the_remedy_works(name):
     options, right = REMEDIES[name]
     (option,) = options
-    with pytest.raises(aoii.InputError, match=f"--{option.replace('_', '-')}"):
+    with pytest.raises(aoii.InputError, match=f"{option}="):
         read(CASES[name])
     assert read(CASES[name], **options) == pytest.approx(right or CASES[name]["right"])

@@ -28,7 +28,7 @@ def read(folder, name, text, **options):
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_is_a_chain_and_no_generator(tmp_path, name):
     close(read(tmp_path, name, FORMS[name]).probabilities, P, 1e-15)
-    with pytest.raises(aoii.InputError, match=r"--success|could be the rate"):
+    with pytest.raises(aoii.InputError, match=r"slotted=True|could be the rate"):
         read(tmp_path, name, FORMS[name], slotted=False)
 
 
@@ -58,7 +58,7 @@ def test_unknown_text_is_quoted_if_the_sums_fit_both_ways(tmp_path):
     ("text", "cause"),
     [
         ("-1,1\n2,-2\n", "this is a generator"),
-        ("from,to,rate\na,b,0.1\nb,a,0.2\n", "numbers are rates.*--slot"),
+        ("from,to,rate\na,b,0.1\nb,a,0.2\n", "numbers are rates.*slot=0.1"),
         ("ctmc\n0 1 1\n1 0 1\n", "declares a CTMC"),
         ("0.9,0.3\n0.1,0.7\n", "transposed"),
         ("a,a,0.9\nb,a,0.1\na,b,1\n", "transposed"),

@@ -100,7 +100,7 @@ def test_accents_in_a_workbook_match_however_they_are_composed(read):
 
 
 def test_code_pages(read):
-    with pytest.warns(aoii.AoIIWarning, match="--encoding"):
+    with pytest.warns(aoii.AoIIWarning, match="encoding="):
         assert read(NAMED.encode("cp1252")).states == NAMES
     assert (
         read(NAMED.replace("büsy", "занят").encode("cp1251"), encoding="cp1251").states[1]
@@ -147,12 +147,12 @@ def test_binary_forms_whole_and_cut_short(read, form):
 
 
 AMBIGUOUS = [
-    ("-1,500;1,500\n2,250;-2,250\n", {"decimal": ","}, "--decimal", 1.5),
-    ("-1.500;1.500\n2.250;-2.250\n", {"decimal": ","}, "--decimal", 1500),
-    (",1,2\n1,,3\n2,4,\n", {"layout": "named"}, "--layout named or --layout matrix", 3),
-    ("-1,2\n1,-2\n", {"transpose": True}, "--transpose", 1),
-    (written(lambda f: np.savez(f, A=TERNARY, B=2 * TERNARY)), {"select": "B"}, "--select", 2),
-    (workbook(SHEET, [[-3, 3], [1, -1]]), {"select": "page 1"}, "--select", 3),
+    ("-1,500;1,500\n2,250;-2,250\n", {"decimal": ","}, "decimal=", 1.5),
+    ("-1.500;1.500\n2.250;-2.250\n", {"decimal": ","}, "decimal=", 1500),
+    (",1,2\n1,,3\n2,4,\n", {"layout": "named"}, "layout='named' or layout='matrix'", 3),
+    ("-1,2\n1,-2\n", {"transpose": True}, "transpose=", 1),
+    (written(lambda f: np.savez(f, A=TERNARY, B=2 * TERNARY)), {"select": "B"}, "select=", 2),
+    (workbook(SHEET, [[-3, 3], [1, -1]]), {"select": "page 1"}, "select=", 3),
 ]
 
 

@@ -55,7 +55,7 @@ RIGHT = [
     ("dashes.csv", {}, {"up": 13 / 6, "down": 7 / 6}, ""),
     ("gmt.csv", {}, {"on": 4, "off": 1}, ""),
     ("torn.csv", {"time_unit": "s"}, UP_DOWN, "cut short"),
-    ("wide.csv", {"state": "pump"}, {"on": 2, "off": 2}, "60.00% .* --carry"),
+    ("wide.csv", {"state": "pump"}, {"on": 2, "off": 2}, "60.00% .* carry="),
     ("wide.csv", {"state": "pump", "carry": True}, {"on": 5, "off": 5}, ""),
     ("tie.csv", {}, {"run": 1, "idle": 1}, "the last row wins"),
     ("host_port.csv", {}, {"1": 3, "0": 1}, ""),
@@ -106,14 +106,14 @@ def rows(*lines):
 
 
 REFUSED = [
-    ("ends.csv", {"time": "time"}, "give --end"),
-    ("entities.csv", {"time": "last_changed"}, "'entity_id' tells .* --device"),
+    ("ends.csv", {"time": "time"}, "give end="),
+    ("entities.csv", {"time": "last_changed"}, "'entity_id' tells .* device="),
     ("entities.csv", {"ignore": "entity_id"}, "starts again in row 5"),
     ("entities.csv", {"where": "entity_id=switch.c"}, "has no 'switch.c'"),
     ("clock_back.csv", {}, "row 5, as at the end of summer time"),
-    ("durations.csv", {"time": "duration"}, "--duration"),
+    ("durations.csv", {"time": "duration"}, "duration="),
     ("torn.csv", {}, "seconds since 1970"),
-    ("zone_names.csv", {}, "--timezone"),
+    ("zone_names.csv", {}, "timezone="),
     ("zone_names.csv", {"timezone": "Asia/Tokyo"}, "not a time in Asia/Tokyo"),
     (rows("2024-01-01,a", "2024-01-02,b", "now,a"), {}, "row 4: the time 'now'"),
     (rows("2024-01-01,a", "2024-02-30,b"), {}, "row 3.* does not exist"),
@@ -131,7 +131,7 @@ REFUSED = [
     ('time,state,note\n0,a,"x\ny"\n1,b,\n,a,\n', {}, "row 5"),
     (SPANS + "7,6,a\n", {}, "row 7 ends before it starts"),
     ("start,duration,state\n2024-01-01,3,a\n", {}, "unit of the durations"),
-    (rows("0,1.5", "1,ERR", "2,3"), {"bins": [2]}, "row 3.* --missing"),
+    (rows("0,1.5", "1,ERR", "2,3"), {"bins": [2]}, "row 3.* missing="),
     ("readings.csv", {"bins": [2, 1]}, "increase"),
     ('{"time": 0, "state": "a"}\n{"time": 1,\n{"time": 2, "state": "b"}\n', {}, "line 2"),
 ]
@@ -174,7 +174,7 @@ def test_parquet(hours):
 
 
 def test_what_was_read_is_reported():
-    with pytest.warns(aoii.AoIIWarning, match="--carry"):
+    with pytest.warns(aoii.AoIIWarning, match="carry="):
         reading = aoii.read_log(FAULTS / "logs/wide.csv", unit="h", state="pump", until=8).reading
     assert reading.columns == {"time": ("time",), "state": ("pump",), "unused": ("fan",)}
     assert (reading.rows, reading.rows_used) == (7, 3)
@@ -183,7 +183,7 @@ def test_what_was_read_is_reported():
 
 @quiet
 def test_advice_fits_the_log():
-    with pytest.raises(aoii.LogError, match="--bins"):
+    with pytest.raises(aoii.LogError, match="bins="):
         aoii.fit(FAULTS / "logs/readings.csv", unit="h")
     assert "polling" not in " ".join(aoii.fit(FAULTS / "logs/events.csv", unit="h").warnings)
 
@@ -191,7 +191,7 @@ def test_advice_fits_the_log():
 def test_replay_questions_a_forgotten_time_unit():
     policy = aoii.ThresholdPolicy([0.5, 0.5])
     saved = aoii.SavedPolicy(policy, ("down", "up"), "h", 10.0, 0.3, None, 0.05, 0.3, True)
-    with pytest.warns(aoii.AoIIWarning, match="--time-unit"):
+    with pytest.warns(aoii.AoIIWarning, match="time_unit="):
         aoii.replay(FAULTS / "logs/seconds.csv", saved)
 
 

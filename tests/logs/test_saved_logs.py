@@ -39,9 +39,9 @@ def outcome(seed, path):
         except aoii.InputError:
             return "refused"
         offered = re.findall(
-            r"pool them with (--device .+?),", "".join(str(w.message) for w in said)
+            r"pool them with device='(.+?)',", "".join(str(w.message) for w in said)
         )
-        is_mended = any(is_right(device=as_options(flags)["device"]) for flags in offered)
+        is_mended = any(is_right(device=name) for name in offered)
     return "warned" if is_mended else f"wrong at {seed}"
 
 

@@ -65,9 +65,9 @@ def test_the_estimate_from_what_python_holds(tmp_path):
 def test_devices_that_take_turns_are_kept_apart():
     log = {"device": np.tile(["a", "b"], 600), "state": np.stack([CODES, CODES[::-1]], 1).ravel()}
     assert (fit(log, device="device").counts == counted() + counted(CODES[::-1])).all()
-    with pytest.raises(aoii.LogError, match="--device"):
+    with pytest.raises(aoii.LogError, match="device="):
         fit(log)
-    with pytest.raises(aoii.InputError, match="--where needs times"):
+    with pytest.raises(aoii.InputError, match="where= needs times"):
         fit(log, where="device=a")
 
 

@@ -88,7 +88,7 @@ def test_the_cells_decide(read, text):
     ids=lambda text: text[:20],
 )
 def test_what_is_unused_and_matters_stops_the_reading(read, text, option, value):
-    with pytest.raises(aoii.LogError, match=f"--{option.replace('_', '-')} {value}"):
+    with pytest.raises(aoii.LogError, match=f"{option}='{value}'"):
         read(text)
     assert read(text, **{option: value}) == pytest.approx(RIGHT)
 
@@ -101,7 +101,7 @@ def test_a_comma_before_milliseconds_splits_nothing(read):
 def test_labels_that_only_take_turns_get_a_warning(read):
     states = ["run", "run", "stop", "run", "run", "run", "stop"]
     text = "time,state,shift\n" + "".join(f"{k},{states[k]},{'AB'[k % 2]}\n" for k in range(7))
-    with pytest.warns(aoii.AoIIWarning, match="--device shift.*--ignore shift"):
+    with pytest.warns(aoii.AoIIWarning, match="device='shift'.*ignore='shift'"):
         assert read(text) == RIGHT
     assert read(text, ignore="shift") == RIGHT
 
@@ -115,7 +115,7 @@ def test_polled_devices_need_no_telling_name(spread):
         )
         for lag, n in ((0, 7), (2, 11))
     ]
-    with pytest.raises(aoii.LogError, match="--device x"):
+    with pytest.raises(aoii.LogError, match="device='x'"):
         aoii.read_log(pd.concat(polls).sort_values("time"), unit="h")
 
 
@@ -130,7 +130,7 @@ def test_polled_devices_need_no_telling_name(spread):
     ids=["header", "column", "footer", "key"],
 )
 def test_a_unit_that_is_stated_elsewhere_gets_a_warning(read, text):
-    with pytest.warns(aoii.AoIIWarning, match="--time-unit min"):
+    with pytest.warns(aoii.AoIIWarning, match="time_unit='min'"):
         read(text)
     assert read(text, time_unit="min") == pytest.approx(RIGHT)
 
@@ -138,7 +138,7 @@ def test_a_unit_that_is_stated_elsewhere_gets_a_warning(read, text):
 @pytest.mark.parametrize("mark", ["", "."])
 def test_a_time_of_day_without_a_colon_is_not_left_unused(read, mark):
     text = "dato,kl,state\n" + ROWS.replace(" ", ",").replace(":", mark)
-    with pytest.raises(aoii.LogError, match="--time dato --time kl"):
+    with pytest.raises(aoii.LogError, match="time=.'dato', 'kl'."):
         read(text)
     assert read(text, time=["dato", "kl"]) == RIGHT
 
@@ -150,7 +150,7 @@ def test_a_blank_date_is_named(read):
 
 def test_a_status_that_never_changes_gets_a_warning(read):
     text = "time,value,status\n" + ROWS.replace("\n", ",Good\n").replace("14:00,stop", "14:00,off")
-    with pytest.warns(aoii.AoIIWarning, match="--state if it is 'value'"):
+    with pytest.warns(aoii.AoIIWarning, match="state= if it is 'value'"):
         read(text)
     assert read(text, state="value") == RIGHT
 
@@ -197,7 +197,7 @@ def test_elapsed_times_in_a_workbook(read):
 
 def test_names_of_zones_in_a_format(read):
     text = "2024-10-27 00:30 CEST,run\n2024-10-27 02:30 CEST,stop\n2024-10-27 02:30 CET,run\n"
-    with pytest.raises(aoii.LogError, match="--timezone"):
+    with pytest.raises(aoii.LogError, match="timezone="):
         read(text, time_format="%Y-%m-%d %H:%M %Z")
     found = read(text, time_format="%Y-%m-%d %H:%M %Z", timezone="Europe/Berlin")
     assert found == {"run": 2, "stop": 1}

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.errors import LogError, warn
+from aoii_jax._model.options import option
 from aoii_jax._reading.logs.types.labels import BLANK
 
 ROUNDING = 1e-12  # of the log's span
@@ -60,7 +61,7 @@ def without_ties(events: Events, states: list[str]) -> Events:
         warn(
             f"rows {events.row[k]} and {events.row[k + 1]} give two states at one instant, {both}; "
             f"the last row wins, in all {clash.size} such ties. If the rows are of several "
-            "devices, give --device"
+            f"devices, give {option('device')}"
         )
     return events.at(np.append(~tied, True))
 
@@ -77,11 +78,11 @@ def from_intervals(starts: Events, lengths: Floats, gap: int) -> tuple[Events, i
     for bad, problem in (
         (
             ends < starts.time,
-            "ends before it starts; mend it, or give --timezone if summer time ends",
+            f"ends before it starts; mend it, or give {option('timezone')} if summer time ends",
         ),
         (
             ~last & np.isnan(ends),
-            "has no end; mend it, or --ignore the column if states last until the next row",
+            f"has no end; mend it, or give {option('ignore')} if states last until the next row",
         ),
     ):
         if bad.any():

@@ -13,6 +13,7 @@ from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.checks import one_of
 from aoii_jax._model.errors import InputError, LogError, warn
 from aoii_jax._model.limits import LOG_BYTES
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 from aoii_jax._reading import packing
 from aoii_jax._reading.logs import rows
@@ -130,7 +131,7 @@ def read_log(
         sort: sort the rows by time, whatever their order suggests.
     """
     if not isinstance(unit, str) or not unit.strip():
-        raise InputError("give the time unit of the results with --unit: s, min, h, d and so on")
+        raise InputError(f"give the time unit of the results with {option('unit')}, such as s or h")
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
     options = Options(
@@ -189,7 +190,8 @@ def _intervals(
     seen = events.joined & (state[:-1] >= 0) & (whole <= longest * (1 + 1e-9))
     k = np.flatnonzero(seen & (duration > 0))
     if k.size == 0:
-        raise LogError("no observed time is left in the log; check --max-gap, --since and --until")
+        limits = ", ".join(map(option, ("max_gap", "since", "until")))
+        raise LogError(f"no observed time is left in the log; check {limits}")
     opens = np.diff(np.cumsum(~seen)[k], prepend=-1) > 0
     following = np.where(time[k + 1] <= last, np.maximum(state[k + 1], -1), -1)
 
@@ -199,11 +201,11 @@ def _intervals(
     states = tuple(name for name, present in zip(names, used, strict=False) if present)
     labels.warn_of_doubtful(states)
     if (blank := duration * (state[:-1] == labels.BLANK)).any():
-        intervals = parsed.plan.has_intervals
+        named = f", or {option('gap_state')} to name the gaps" * parsed.plan.has_intervals
         warn(
             f"{blank.sum() / duration.sum():.2%} of the time has no state and was dropped, first "
-            f"after row {events.row[np.argmax(blank > 0)]}; give --carry if the state before holds "
-            f"on{', or --gap-state to name the gaps' if intervals else ''}"
+            f"after row {events.row[np.argmax(blank > 0)]}; give {option('carry', True)} if the "
+            f"state before holds on{named}"
         )
     idle = np.bincount(events.row) > 0
     idle[events.row[k]] = idle[events.row[k[following >= 0] + 1]] = False

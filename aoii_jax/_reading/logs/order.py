@@ -5,12 +5,12 @@ import pandas as pd
 
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import LogError, warn
+from aoii_jax._model.options import option
 from aoii_jax._reading.logs.events import Events
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.types.times import Times
 
 _HOUR, _DAY = 3600, 86400
-_SORT = "If the rows are only out of order, give --sort"
 
 
 def in_order(events: Events, times: Times, options: Options) -> Events:
@@ -37,6 +37,10 @@ def in_order(events: Events, times: Times, options: Options) -> Events:
     return events.at(events.by_time())
 
 
+def _unless_sorted(problem: str) -> LogError:
+    return LogError(f"{problem}. If the rows are only out of order, give {option('sort', True)}")
+
+
 def _steps_back(events: Events) -> Integers:
     """The rows that are earlier than their device's row before."""
     return np.flatnonzero(events.joined & (np.diff(events.time) < 0)) + 1
@@ -55,9 +59,9 @@ def past_midnight(events: Events, times: Times) -> Events:
     if not back.size:
         return events
     if (near := events.time[back - 1] - events.time[back] <= day / 2).any():
-        raise LogError(
+        raise _unless_sorted(
             f"the time goes back in row {events.row[back[near][0]]}, and has no date to say by how "
-            f"much; name the date column with --time too. {_SORT}"
+            f"much; name the date column with {option('time')} too"
         )
     warn(
         f"the times have no date; a new day is taken to start where they go back, as in row "
@@ -76,7 +80,7 @@ def _past_repeats(events: Events, times: Times) -> Events:
         return events
     warn(
         f"an hour is repeated from row {events.row[back[0]]} on, as when a clock is set back; the "
-        "rows were kept in their order. If that is the end of summer time, give --timezone"
+        f"rows were kept in their order. If summer time ends there, give {option('timezone')}"
     )
     return _delayed(events, back, _HOUR * times.scale)
 
@@ -92,7 +96,7 @@ def _check_clock(events: Events, times: Times, back: Integers, options: Options)
     night = (weekday == 6) & (hour < 4) | (weekday >= 3) & (hour == 23)
     same_day = before.normalize() == after.normalize()
     patterns = {
-        "as at the end of summer time; give --timezone": (
+        f"as at the end of summer time; give {option('timezone')}": (
             times.local & night & after.month.isin([2, 3, 4, 9, 10, 11]) & (size <= _HOUR)
         ),
         "as if the date had not moved on at midnight; mend the dates": (
@@ -105,7 +109,7 @@ def _check_clock(events: Events, times: Times, back: Integers, options: Options)
     for advice, found in patterns.items():
         if np.mean(found) >= 0.5:
             row = events.row[back[found][0]]
-            raise LogError(f"the time goes back in row {row}, {advice}. {_SORT}")
+            raise _unless_sorted(f"the time goes back in row {row}, {advice}")
 
 
 def _check_runs(events: Events, times: Times, back: Integers) -> None:
@@ -115,9 +119,9 @@ def _check_runs(events: Events, times: Times, back: Integers) -> None:
         (np.diff(e.state) != 0)[e.joined].sum() for e in (events, events.at(events.by_time()))
     ]
     if not times.calendar and back.size >= size / 4 and changes[0] >= max(0.95 * size, changes[1]):
-        raise LogError(
+        raise _unless_sorted(
             f"the time goes up and down, as in row {row}, while the states follow each other; if "
-            f"the column holds durations, name it with --duration. {_SORT}"
+            f"the column holds durations, name it with {option('duration')}"
         )
     if pd.DataFrame({k: events[k] for k in range(3)}).duplicated()[back].all():
         return  # exports that overlap
@@ -132,7 +136,7 @@ def _check_runs(events: Events, times: Times, back: Integers) -> None:
         & varied[:-1]
     )
     if back.size <= size / 3 - 0.5 and again[np.isin(starts[1:], back)].mean() >= 0.5:
-        raise LogError(
+        raise _unless_sorted(
             f"the time starts again in row {row}: if the rows are of several devices or runs, give "
-            f"--device or --where. {_SORT}"
+            f"{option('device')} or {option('where')}"
         )

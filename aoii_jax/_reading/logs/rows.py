@@ -6,6 +6,7 @@ import pandas as pd
 
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import InputError, LogError
+from aoii_jax._model.options import option
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.events import Events, carried, from_intervals, without_ties
 from aoii_jax._reading.logs.options import Options
@@ -40,7 +41,9 @@ def parse(grid: Grid, options: Options) -> Parsed:
     table = Table(grid, options)
     plan, others = choose(table, typed_columns(table, options), options)
     if options.gap_state is not None and not plan.has_intervals:
-        raise InputError("--gap-state is for intervals; give --end or --duration too")
+        raise InputError(
+            f"{option('gap_state')} is for intervals; give {option('end')} or {option('duration')}"
+        )
     unused.check_dates(plan, others, table.head)
     named = [column for column in others if column.hint == "device"]  # these are checked in full
     rows = table.load(sorted({column.place for column in plan.used + named}))

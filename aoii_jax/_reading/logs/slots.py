@@ -10,6 +10,7 @@ import pandas as pd
 from aoii_jax._files.files import reading
 from aoii_jax._model.errors import InputError, LogError
 from aoii_jax._model.limits import LOG_BYTES
+from aoii_jax._model.options import option
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.log import StateLog, as_log
 from aoii_jax._reading.logs.shape import untimed
@@ -53,8 +54,8 @@ def _by_row(table: pd.DataFrame, options: dict[str, Any]) -> Steps:
     """Each device's rows are numbered, and then read as any log is."""
     if given := [name for name in _NEED_TIMES if options.get(name)]:
         raise InputError(
-            f"--{given[0].replace('_', '-')} needs times, but the log has none, so that each row "
-            "is one slot; leave it out, or name the time column with --time"
+            f"{option(given[0])} needs times, but the log has none, so that each row "
+            f"is one slot; leave it out, or name the time column with {option('time')}"
         )
     device = np.zeros(len(table), int)
     if options.get("device"):
@@ -87,9 +88,9 @@ def _evenly_spaced(log: StateLog) -> Steps:
         raise LogError(
             f"the rows are not evenly spaced: {uneven.sum()} of {paired.sum()} intervals are far "
             f"from the usual {slot:.6g}, such as the {log.duration[k]:.6g} after row {log.row[k]}. "
-            "If rows come when the state changes, fit a generator, without --slotted; if the "
-            "sensor was offline, give --max-gap; if each row is one slot whatever its time, "
-            "--ignore the time column"
+            f"If rows come when the state changes, fit without {option('slotted', True)}; if the "
+            f"sensor was offline, give {option('max_gap')}; if each row is one slot whatever its "
+            f"time, give {_ignoring_time(log)}"
         )
     doubts = _merged(log) + _no_repeats(log)
     if gaps.any():
@@ -107,10 +108,16 @@ def _merged(log: StateLog) -> list[str]:
     problem = f"rows that have the time of another row: {log.merged}"
     if log.merged > max(_MOST_MERGED * log.state.size, 1):
         raise LogError(
-            f"{problem}. If they are of several devices, give --device; if the clock is coarser "
-            "than a slot, --ignore the time column; if they are copies, remove them"
+            f"{problem}. If they are of several devices, give {option('device')}; if the clock is "
+            f"coarser than a slot, give {_ignoring_time(log)}; if they are copies, remove them"
         )
     return [f"{problem}; they were not counted as slots"] if log.merged else []
+
+
+def _ignoring_time(log: StateLog) -> str:
+    columns = log.reading.columns if log.reading else {}
+    own = (name for role in ("time", "end", "duration") for name in columns.get(role, ()))
+    return option("ignore", *own)
 
 
 def _no_repeats(log: StateLog) -> list[str]:

@@ -15,6 +15,7 @@ import numpy as np
 from aoii_jax._files.files import foreign_errors
 from aoii_jax._model.errors import FileFormatError, LimitError
 from aoii_jax._model.limits import CELLS, FILE_BYTES, MAX_STATES
+from aoii_jax._model.options import option
 from aoii_jax._model.source import check_shape
 from aoii_jax._model.text import quoted
 from aoii_jax._reading.matrices.captions import Caption
@@ -162,7 +163,7 @@ def _choose(shapes: dict[str, tuple[int, ...]], select: str | None) -> str:
     square = _square(shapes)
     if select is None and len(square) != 1 and len(shapes) != 1:
         raise FileFormatError(
-            f"choose one of the square matrices {quoted(square)} with --select"
+            f"choose one of the square matrices {quoted(square)} with {option('select')}"
             if square
             else f"there is no square matrix among the variables {quoted(shapes)}"
         )

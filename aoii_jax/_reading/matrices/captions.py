@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from aoii_jax._model.errors import FileFormatError, warn
+from aoii_jax._model.source import for_probabilities, for_rates
 from aoii_jax._model.text import quoted
 
 
@@ -19,7 +20,6 @@ class Caption(NamedTuple):
         return f"{self.where}: {quoted([self.text[:60]])}"
 
 
-NEEDS_SLOT = "read it as a generator, and give the length of a slot too, as with --slot 0.1"
 _SAYS_RATES = re.compile(r"\brates?\b|intensit|generator|\bctmc\b|\bq.matrix", re.IGNORECASE)
 _SAYS_OTHER = re.compile(
     r"\bprobab|\bprobs?\b|\bdtmc\b|discrete.time|\bcounts\b|\bmt[tb][fr]\b|\bpercent|wahrscheinl|"
@@ -66,8 +66,7 @@ def check_rates(captions: Sequence[Caption]) -> None:
             if _SAYS_OTHER.search(caption.text.replace("_", " ")):
                 raise FileFormatError(
                     f"{caption} says that the numbers are probabilities, times or counts, and a "
-                    "source needs rates; if they are rates, say so there. Probabilities per "
-                    "slot are read with --success or slotted=True"
+                    f"source needs rates; if they are rates, say so there. {for_probabilities()}"
                 )
 
 
@@ -77,4 +76,4 @@ def check_not_rates(captions: Sequence[Caption]) -> None:
     if not any(map(_SAYS_OTHER.search, texts)):
         for caption, text in zip(captions, texts, strict=True):
             if _SAYS_RATES.search(text):
-                raise FileFormatError(f"{caption} says that the numbers are rates; {NEEDS_SLOT}")
+                raise FileFormatError(f"{caption} says that the numbers are rates; {for_rates()}")

@@ -8,8 +8,16 @@ import numpy as np
 from aoii_jax._model.arrays import Floats
 from aoii_jax._model.chain import Chain
 from aoii_jax._model.errors import FileFormatError, warn
+from aoii_jax._model.options import option
 from aoii_jax._model.penalty import Penalty
-from aoii_jax._model.source import ROUNDED, Source, check_shape, sums_to_one
+from aoii_jax._model.source import (
+    ROUNDED,
+    Source,
+    check_shape,
+    for_probabilities,
+    for_rates,
+    sums_to_one,
+)
 from aoii_jax._model.text import quoted, words
 from aoii_jax._reading.matrices import captions, directions
 from aoii_jax._reading.matrices.captions import Caption
@@ -74,7 +82,7 @@ class Draft(NamedTuple):
         if self.is_list:
             remedy = f"list the entries under the names {rows} and {columns}"
         if axes.entries != "weights":  # in a command, the option does not reach the weights
-            remedy = "give --transpose"
+            remedy = f"give {option('transpose', True)}"
         for title in () if self.is_list else self.titles:
             if directions.says_transposed(title, axes):
                 raise FileFormatError(
@@ -94,8 +102,8 @@ class Draft(NamedTuple):
         """The checked source."""
         if self.is_dtmc:
             raise FileFormatError(
-                "the file declares a DTMC, which has probabilities and no rates; to solve it in "
-                "slots, give --success in place of --mu and no --slot, or read it with slotted=True"
+                "the file declares a DTMC, which has probabilities and no rates. "
+                + for_probabilities()
             )
         matrix = self.oriented(transpose, directions.FROM_TO)
         # A negative diagonal proves that these are rates; without one, the file's words count.
@@ -123,7 +131,7 @@ class Draft(NamedTuple):
     def chain(self, transpose: bool) -> Chain:
         """The checked probability matrix. A state keeps what its row leaves open."""
         if self.is_ctmc:
-            raise FileFormatError(f"the file declares a CTMC; {captions.NEEDS_SLOT}")
+            raise FileFormatError(f"the file declares a CTMC; {for_rates()}")
         matrix = self.oriented(transpose, directions.STEP_FROM_TO)
         if not matrix.diagonal().any():  # then the numbers may as well be rates
             captions.check_not_rates([*self.titles, self.corner])

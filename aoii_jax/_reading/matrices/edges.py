@@ -9,7 +9,7 @@ import numpy as np
 
 from aoii_jax._model import units
 from aoii_jax._model.errors import FileFormatError
-from aoii_jax._model.source import check_shape
+from aoii_jax._model.source import check_shape, for_probabilities
 from aoii_jax._model.text import quoted, words
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import TOTAL, Row
@@ -211,7 +211,7 @@ def _number_column(columns: list[_Column], axes: Axes, where: str) -> _Column:
         raise FileFormatError(
             f"{where}: the column {quoted([number.name])} does not hold rates. A rate is the "
             "number of jumps per unit time, which is 1 over a mean time; convert it, and name "
-            "it rate. Probabilities per slot are read with --success or slotted=True"
+            f"it rate. {for_probabilities()}"
         )
     return number
 

@@ -12,6 +12,7 @@ from aoii_jax._files.sources import VERSION
 from aoii_jax._model.checks import one_of
 from aoii_jax._model.errors import AoIIWarning, FileFormatError, InputError, LimitError, warn
 from aoii_jax._model.limits import FILE_BYTES, SOURCE_LINES
+from aoii_jax._model.options import option
 from aoii_jax._reading import cells, packing, workbooks
 from aoii_jax._reading.matrices import binary, json_matrix, layouts, model_checkers
 from aoii_jax._reading.matrices.directions import Axes
@@ -120,7 +121,7 @@ def _only_valid(readings: Readings, build: Callable[[Draft], Built]) -> Built:
         except InputError as error:
             errors.append(error)
     if len(valid) > 1:
-        options = " or ".join(f"--layout {layout}" for layout in valid)
+        options = " or ".join(option("layout", layout) for layout in valid)
         raise FileFormatError(f"the table can be read in more than one way; give {options}")
     if not valid:
         raise errors[0]

@@ -5,6 +5,7 @@ from typing import Any
 from aoii_jax._files.files import check_version
 from aoii_jax._files.sources import CHAIN_FORMAT, FORMAT, VERSION
 from aoii_jax._model.errors import FileFormatError
+from aoii_jax._model.options import option
 from aoii_jax._model.source import check_shape
 from aoii_jax._model.text import quoted
 from aoii_jax._reading import numbers, packing
@@ -34,7 +35,7 @@ def read_json(content: Any, select: str | None, layout: str | None, axes: Axes) 
     if len(keys := [key for key in keys if key != "weights"] or keys) != 1:
         problem = f"there is no key {quoted([select])}; " if select else ""
         raise FileFormatError(
-            f"{problem}say with --select which key holds the table: {quoted(content)}"
+            f"{problem}say with {option('select')} which key holds the table: {quoted(content)}"
         )
     if content.get("directed") is False:
         raise FileFormatError("the graph is undirected; a source needs a rate in each direction")

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from aoii_jax._model.errors import InputError
+from aoii_jax._model.options import option
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.roles import ends, intervals, starts, states
-from aoii_jax._reading.logs.roles.plan import Column, Plan, listed
+from aoii_jax._reading.logs.roles.plan import Column, Plan, listed, time_option
 from aoii_jax._reading.logs.roles.starts import Moment
 from aoii_jax._reading.logs.shape.table import Table
 from aoii_jax._reading.logs.types.kinds import Kind
@@ -85,8 +86,8 @@ def _with_time(
         best = [(max(free, key=lambda column: column.kind),)]
     if not best:
         raise InputError(
-            "name the time column with --time, or the stays' lengths with --duration; the "
-            f"columns are {listed(free)}"
+            f"name the time column with {option('time')}, or the stays' lengths with "
+            f"{option('duration')}; the columns are {listed(free)}"
         )
     if len(best) > 1:  # the earlier of two may have the other as its end
         values = np.nan_to_num([_times(moment, head, options) for moment in best], nan=np.inf)
@@ -135,8 +136,8 @@ def _check_rivals(plan: Plan, rivals: list[Moment], head: pd.DataFrame, options:
     for rival in rivals:
         own, other = (np.diff(_times(moment, head, options)) for moment in (plan.time, rival))
         if not ends.agree(other, own):
-            choices = " or ".join(Plan(moment).flags for moment in (plan.time, rival))
+            choices = " or ".join(time_option(moment) for moment in (plan.time, rival))
             raise InputError(
-                f"more than one column could be the time; give {choices}, and --end if the other "
-                "ends the stays"
+                f"more than one column could be the time; give {choices}, and {option('end')} if "
+                "the other ends the stays"
             )

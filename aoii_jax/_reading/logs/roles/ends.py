@@ -13,6 +13,7 @@ import pandas as pd
 from aoii_jax._model import units
 from aoii_jax._model.arrays import Floats
 from aoii_jax._model.errors import InputError, LogError, warn
+from aoii_jax._model.options import option
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.roles import intervals, starts
@@ -136,7 +137,7 @@ def _object_to(trial: Trial) -> None:
     column = trial.column
     problem = (
         f"the column {listed([column])} says that states do not last until the next row; give "
-        f"--{trial.role} {column.flag} to use it, or --ignore {column.flag}"
+        f"{option(trial.role, column.name)} to use it, or {option('ignore', column.name)}"
     )
     about = [word for word in names.subject(column.name) if names.hint(word) != "state"]
     if column.hint != "duration" or len(about) == 1:

@@ -1,7 +1,6 @@
 """The columns of a log with their types, and the plan that gives some of them a role."""
 
 import re
-import shlex
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,8 @@ import pandas as pd
 from aoii_jax._model import units
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import InputError, LogError
-from aoii_jax._model.text import printable, quoted
+from aoii_jax._model.options import flag, option
+from aoii_jax._model.text import quoted
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.shape.table import Table
@@ -29,11 +29,6 @@ class Column(NamedTuple):
     has_labels: bool  # words or whole numbers, and not readings or times
     hint: str  # the role that its name suggests; see names.hint
     unit: str | None
-
-    @property
-    def flag(self) -> str:
-        """The name as it is typed after an option."""
-        return shlex.quote(printable(self.name))
 
 
 class Plan(NamedTuple):
@@ -72,7 +67,7 @@ class Plan(NamedTuple):
     def flags(self) -> str:
         """The options that give this plan. The date of an end is found by its time of day."""
         roles = self._replace(end=self.end[1:2] or self.end).roles
-        return " ".join(f"--{role} {column.flag}" for role in roles for column in roles[role])
+        return " ".join(flag(role, column.name) for role in roles for column in roles[role])
 
     def devices(self, rows: pd.DataFrame) -> Integers:
         """The number of each row's device."""
@@ -106,6 +101,10 @@ def typed_columns(table: Table, options: Options) -> list[Column]:
 
 def listed(columns: list[Column]) -> str:
     return quoted((column.name for column in columns), 25)
+
+
+def time_option(columns: tuple[Column, ...]) -> str:
+    return option("time", *(column.name for column in columns))
 
 
 def _is_whole(cells: pd.Series) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from aoii_jax._model.errors import InputError, warn
+from aoii_jax._model.options import option
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.roles import ends
@@ -36,12 +37,13 @@ def by_cells(plan: Plan, free: list[Column], head: pd.DataFrame, options: Option
         if free and options.gap_state is None:
             warn(
                 "no state column was found, so the states are 'active' within the intervals and "
-                f"'inactive' between them; give --state if one of {listed(free)} holds it"
+                f"'inactive' between them; give {option('state')} if one of {listed(free)} is it"
             )
         return None
     if len(found) != 1:
         raise InputError(
-            f"name the state column with --state; it may be {listed(found or free) or 'missing'}"
+            f"name the state column with {option('state')}; it may be "
+            f"{listed(found or free) or 'missing'}"
         )
     warn_of_others(found[0], free)
     return found[0]
@@ -51,7 +53,10 @@ def warn_of_others(state: Column, free: list[Column]) -> None:
     """Name the other columns that vary, as any of them may be the state."""
     others = [c for c in free if c != state and c.distinct > 1 and c.hint != "device"]
     if others := [column for column in others if column.kind <= Kind.NUMBER]:
-        warn(f"{listed([state])} was taken as the state; give --state if it is {listed(others)}")
+        warn(
+            f"{listed([state])} was taken as the state; give {option('state')} if it is "
+            + listed(others)
+        )
 
 
 def _candidates(free: list[Column], head: pd.DataFrame, options: Options) -> list[Column]:

@@ -8,10 +8,11 @@ import pandas as pd
 from aoii_jax._model import units
 from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.errors import LogError, warn
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted, words
 from aoii_jax._reading.logs.events import ROUNDING, Events
 from aoii_jax._reading.logs.roles.devices import are_devices
-from aoii_jax._reading.logs.roles.plan import Column, Plan
+from aoii_jax._reading.logs.roles.plan import Column, Plan, time_option
 from aoii_jax._reading.logs.shape.table import Table
 from aoii_jax._reading.logs.types import labels, times
 from aoii_jax._reading.logs.types.kinds import Kind
@@ -36,17 +37,18 @@ def check_labels(
     order = events.at(slice(len(cells))).by_time()
     order = order[code[order] >= 0]
     events, code = events.at(order), code[order]
-    name, ignore = quoted([column.name]), f"--ignore {column.flag}"
+    name, ignore = quoted([column.name]), option("ignore", column.name)
     names_states = column.kind != Kind.NUMBER and set(found) <= set(states)  # as the one before
     if lengths is None and len(found) == 2 and not names_states and _marks_both_ends(code, events):
         raise LogError(
             f"the column {name} marks where each state starts and stops, as {quoted(found)}; give "
             f"each stay one row with a start and an end, as in a data frame, or give "
-            f"--state {column.flag} or {ignore}"
+            f"{option('state', column.name)} or {ignore}"
         )
     group = pd.factorize(events.device.astype(int) * len(found) + code)[0]
     ends = events.time + (0 if lengths is None else lengths[order] - ROUNDING * events.time.max())
-    remedy = f"pool them with --device {column.flag}, pick one with --where, or give {ignore}"
+    pooled = option("device", column.name)
+    remedy = f"pool them with {pooled}, pick one with {option('where')}, or give {ignore}"
     verdict = are_devices(group, events, ends, named)
     if verdict == "yes":
         raise LogError(
@@ -87,7 +89,7 @@ def check_dates(plan: Plan, unused: list[Column], head: pd.DataFrame) -> None:
         if is_clock or _is_bare_clock(head[clock.place], head[date.place]):
             raise LogError(
                 f"rows share a date, and {quoted([clock.name])} may be their time of day; give "
-                f"{Plan((date, clock)).flags}, or --ignore {other.flag}"
+                f"{time_option((date, clock))}, or {option('ignore', other.name)}"
             )
 
 
@@ -119,7 +121,8 @@ def check_unit(table: Table, time: Column, unused: list[Column], unit: str) -> N
             if other != unit and units.is_known(unit):
                 problem = (
                     f"{place}: {quoted([text[:60]])} may give the unit of the times; give "
-                    f"--time-unit {other} if it does, and otherwise --time-unit {unit}"
+                    f"{option('time_unit', other)} if it does, and otherwise "
+                    f"{option('time_unit', unit)}"
                 )
                 if place in titles:
                     raise LogError(problem)

@@ -10,6 +10,7 @@ import pandas as pd
 from aoii_jax._files.files import parse_json
 from aoii_jax._model.errors import FileFormatError, warn
 from aoii_jax._model.limits import JSON_DEPTH
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 from aoii_jax._reading.logs import names
 
@@ -64,7 +65,7 @@ def _chosen(found: dict[str, list[Record]], select: str | None) -> str:
     if len(outer) != 1:
         keys = quoted(path[1:] for path in outer or found if path)
         problem = f"there are no rows under {quoted([select])}; " if select and not outer else ""
-        remedy = f"choose the key of the rows with --select: {keys}" if keys else _NO_ROWS
+        remedy = f"choose the key of the rows with {option('select')}: {keys}" if keys else _NO_ROWS
         raise FileFormatError(problem + remedy)
     return outer[0]
 

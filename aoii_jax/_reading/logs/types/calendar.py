@@ -13,6 +13,7 @@ import pandas as pd
 
 from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.errors import InputError, LogError
+from aoii_jax._model.options import either, option
 from aoii_jax._model.text import quoted
 
 # Any start of one of these names, of three letters or more, stands for its month.
@@ -75,11 +76,6 @@ _BLOCK = 20_000  # cells whose letters fit the processor's cache
 # In days since 1970, for each month from the year 0 to the year 10000.
 _MONTH_STARTS = np.arange("0000", "10001", dtype="M8[M]").astype("M8[D]").astype(np.int32)
 MISSING = "is missing; mend the row, or remove it"
-_UNREAD = "cannot be read; mend the row, or give --time-format (%s reads seconds since 1970)"
-_NO_DATE = (
-    "has no date; name the date column with --time too, or give --time-format if there is none, "
-    "or --duration if these are lengths of stays"
-)
 
 
 class Stamps(NamedTuple):
@@ -171,9 +167,7 @@ def by_grammar(text: pd.Series, dayfirst: bool | None) -> Stamps:
         for k, shape in enumerate(found):
             rows = start + np.flatnonzero(codes == k)
             if (match := match_date(shape)) is None:
-                dateless = TIME_OF_DAY.fullmatch(shape.strip())
-                problem = _NO_DATE if dateless else _UNREAD if shape else MISSING
-                refuse(text, np.isin(np.arange(size), rows), problem)
+                refuse(text, np.isin(np.arange(size), rows), _why_unread(shape))
             else:
                 _fill_fields(match, cells[rows], rows, fields, stamps)
                 short_year[rows] = len(match["year"]) == 2
@@ -191,6 +185,17 @@ def by_grammar(text: pd.Series, dayfirst: bool | None) -> Stamps:
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (days < _MONTH_STARTS[months + 1])
     refuse(text, ~valid | (minute > 59) | (sec > 60) | (seconds > 86400), "does not exist")
     return stamps._replace(wall=days.astype(np.int64) * 86400 + seconds)
+
+
+def _why_unread(shape: str) -> str:
+    form = option("time_format")
+    if TIME_OF_DAY.fullmatch(shape.strip()):
+        return (
+            f"has no date; name the date column with {option('time')} too, or give {form} if there "
+            f"is none, or {option('duration')} if these are lengths of stays"
+        )
+    unread = f"cannot be read; mend the row, or give {form} (%s reads seconds since 1970)"
+    return unread if shape else MISSING
 
 
 def _fill_fields(
@@ -244,6 +249,7 @@ def _day_is_first(
         rows = text.index[np.argmax(first > 12)], text.index[np.argmax(second > 12)]
         raise LogError(f"row {rows[0]} has the day first, but row {rows[1]} has the month first")
     if not (days_first or days_second):
-        hint = "has an ambiguous day and month; give --day-first, --month-first or --time-format"
+        orders = either("dayfirst=True, dayfirst=False", "--day-first, --month-first")
+        hint = f"has an ambiguous day and month; give {orders} or {option('time_format')}"
         refuse(text, (first != second) | short, hint)
     return bool(days_first)

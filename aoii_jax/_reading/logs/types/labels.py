@@ -11,6 +11,7 @@ import pandas as pd
 
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import FileFormatError, LogError, warn
+from aoii_jax._model.options import option
 from aoii_jax._model.text import composed, quoted
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.types.times import read_numbers
@@ -44,7 +45,7 @@ def binned(column: pd.Series, options: Options) -> tuple[Integers, list[str]]:
     try:
         values = read_numbers(column[state >= 0], options) if (state >= 0).any() else np.zeros(0)
     except FileFormatError as error:
-        raise LogError(f"{error}; if it means that there is no reading, give --missing") from None
+        raise LogError(f"{error}; if it means no reading, give {option('missing')}") from None
     state[state >= 0] = np.where(np.isnan(values), MISSING, np.digitize(values, edges))
     texts = [f"{edge:.15g}" for edge in edges]
     middle = [f"{low} to {high}" for low, high in pairwise(texts)]
@@ -56,7 +57,7 @@ def warn_of_doubtful(states: Sequence[str]) -> None:
     if odd := [name for name in states if name.casefold() in _LOOKS_MISSING]:
         warn(
             f"{quoted(odd)} was taken as a state; if it means that the state is unknown, give "
-            "--missing"
+            + option("missing", *odd)
         )
     counts = Counter(map(_letters, states))
     if alike := [name for name in states if counts[_letters(name)] > 1]:

@@ -9,7 +9,8 @@ import pandas as pd
 from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.checks import positive
 from aoii_jax._model.errors import InputError, LogError
-from aoii_jax._model.text import printable, quoted
+from aoii_jax._model.options import option
+from aoii_jax._model.text import quoted
 from aoii_jax._model.units import factor, unit_name
 from aoii_jax._reading import numbers
 from aoii_jax._reading.logs.options import Options
@@ -104,7 +105,7 @@ def read_durations(column: pd.Series, options: Options, unit: str | None) -> Flo
         values = column.dt.total_seconds().to_numpy() * factor("s", options.unit)
     elif kinds.of_column(column) == Kind.NUMBER:
         if unit is None:
-            raise LogError("give the unit of the durations with --time-unit")
+            raise LogError(f"give the unit of the durations with {option('time_unit')}")
         values = read_numbers(column, options) * factor(unit, options.unit)
     else:
         codes, cells = pd.factorize(column)
@@ -113,9 +114,8 @@ def read_durations(column: pd.Series, options: Options, unit: str | None) -> Flo
         ]
         values = np.array(seconds)[codes] * factor("s", options.unit)
         if kinds.of_column(column[np.isnan(values)]) == Kind.CLOCK:
-            refuse(
-                column, np.isnan(values), "is h:mm or m:ss; give --time-unit h or --time-unit min"
-            )
+            remedy = f"{option('time_unit', 'h')} or {option('time_unit', 'min')}"
+            refuse(column, np.isnan(values), f"is h:mm or m:ss; give {remedy}")
     refuse(column, ~(values >= 0) | np.isinf(values), "is not a duration")
     return values
 
@@ -169,12 +169,12 @@ def _refuse_hidden_dates(values: np.ndarray, example: Any, stated: str | None, u
         if np.mean((day > 19e6) & (day < 21e6) & (day % 10000 < 1232) & (day % 100 < 32)) > 0.7:
             raise LogError(
                 f"times such as {example} are either dates or plain numbers; give "
-                f"--time-format {form} or --time-unit"
+                f"{option('time_format', form)} or {option('time_unit')}"
             )
     for what, own, low, high in _EPOCHS:
         # A few damaged cells must not hide what the others are.
         if np.mean((low < values) & (values < high)) > 0.7 and unit != own:
             raise LogError(
-                f"times such as {example} look like {what}; give --time-unit {own} if they are, "
-                f"and otherwise --time-unit {printable(unit)}"
+                f"times such as {example} look like {what}; give {option('time_unit', own)} if "
+                f"they are, and otherwise {option('time_unit', unit)}"
             )

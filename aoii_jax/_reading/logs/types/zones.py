@@ -10,6 +10,7 @@ import pandas as pd
 
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import InputError
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 from aoii_jax._reading.logs.types.calendar import Stamps, refuse
 
@@ -22,7 +23,7 @@ def to_utc(
     if named.any() and timezone:
         offset = np.where(named, _named_offsets(column, stamps, timezone), offset)
     elif named.any():
-        hint = f"is in another zone than that of row {column.index[0]}; give --timezone"
+        hint = f"is in another zone than that of row {column.index[0]}; give {option('timezone')}"
         refuse(column, stamps.zone != stamps.zone[0], hint)
     bare = np.isnan(offset)
     refuse(
