@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from aoii_jax._logs.fit import Fit, fit
     from aoii_jax._logs.replay import Replay, replay
     from aoii_jax._model.chain import Chain
+    from aoii_jax._model.delay import Delay
     from aoii_jax._model.errors import (
         AoIIError,
         AoIIWarning,
@@ -78,6 +79,7 @@ _HOMES = {
     "_api.solve": ["frontier", "refine", "solve"],
     "_model.source": ["Source"],
     "_model.chain": ["Chain"],
+    "_model.delay": ["Delay"],
     "_model.slots": ["Slots"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

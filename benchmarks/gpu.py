@@ -20,12 +20,15 @@ import aoii_jax as aoii
 from benchmarks.measure import BUDGET, MU, Row, Setting, isolated
 
 _PROBLEMS = 32
+_UNSLOTTED = {"continuous": MU, "delay": aoii.Delay(1 / MU, 4)}
 _CASES = [
     *(f"continuous {kind}" for kind in ("estimate", "pair", "single", "poisson")),
     *(f"continuous estimate {extra}" for extra in ("paper", "descent", "gradient", "penalty")),
     *(f"{time} {kind}" for time in ("preempt", "late") for kind in ("estimate", "pair", "single")),
     "preempt estimate gradient",
     "late pair penalty",
+    "delay estimate",
+    "delay single",
 ]
 
 
@@ -56,13 +59,13 @@ def run(setting: Setting) -> Iterator[Row]:
 
 
 def compiled(name: str) -> Compiled:
-    """`name` is a timing or "continuous", a policy, any further words, and the number of states."""
+    """`name` is a timing, "continuous" or "delay", then a policy, any further words, and the number of states."""
     os.environ.update(JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", JAX_PLATFORMS="cpu")
     import jax
 
     jax.config.update("jax_enable_x64", True)
     timing, policy, *words, size = name.split()
-    mu = MU if timing == "continuous" else aoii.Slots(0.8, timing)
+    mu = _UNSLOTTED.get(timing) or aoii.Slots(0.8, timing)
     method = "paper" if "paper" in words else "gradient" if "descent" in words else "auto"
     penalty = aoii.Penalty(power=2) if "penalty" in words else None
 

@@ -1,7 +1,8 @@
 """Seeded hard problems, for the stress tests and the benchmarks.
 
 A whole run is `python -m tests.hard KIND COUNT SIZE...`; the kind `pair+penalty` adds penalties,
-and `pair+slots`, `pair+late` or `pair+late+penalty` take slotted time.
+and `pair+slots`, `pair+late` or `pair+late+penalty` take slotted time, and `estimate+fixed` or
+`single+bursty` a delay that is not exponential.
 """
 
 import sys
@@ -88,10 +89,22 @@ def in_slots(problem, seed, late):
     return slotted
 
 
+def with_delay(problem, law):
+    """The problem with a fixed or a bursty delay of the same mean, and without grace and cap."""
+    mean = min(1 / problem["mu"], 10 / -np.diag(problem["Q"]).max())
+    link = aoii.Delay(mean, np.inf) if law == "fixed" else aoii.Delay(mean, 0.2)
+    if penalty := problem.get("penalty"):
+        problem = problem | {"penalty": aoii.Penalty(penalty.weights, penalty.power)}
+    return problem | {"mu": link}
+
+
 def failure(kind, seed, n, penalised=False, time=None):
     """What is wrong with the solve of one hard problem, if anything."""
     problem = hard_problem(seed, n, penalised)
-    problem = in_slots(problem, seed, time == "late") if time else problem
+    if time in ("fixed", "bursty"):
+        problem = with_delay(problem, time)
+    elif time:
+        problem = in_slots(problem, seed, time == "late")
     # Under `late`, no pair thresholds need be optimal, and per-estimate ones are not among them.
     certain = (kind, time) != ("pair", "late")
     with warnings.catch_warnings(action="ignore", category=aoii.AoIIWarning):

@@ -102,6 +102,14 @@ TERNARY = source("ternary")
 SLOTTED = json.loads((ROOT / "tests/data/slotted.json").read_text())
 
 
+DELAYS = json.loads((DATA / "delays.json").read_text())
+
+
+def delayed_problem(case):
+    """The generator and the channel of a case in `DELAYS`."""
+    return source(case["source"]), aoii.Delay(**case["delay"])
+
+
 def slotted_problem(case):
     """The matrix, the channel and the penalty of a case in `SLOTTED`."""
     family, *numbers = case["source"].split(":")

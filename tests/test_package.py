@@ -23,6 +23,7 @@ LAYERS = [
     "_smdp",
     "_problem",
     "_continuous",
+    "_delay",
     "_slotted",
     "_simulation",
     "_tuning",

@@ -139,7 +139,8 @@ class _Stacks:
         self.fleet, self.how, self.hardware = fleet, how, hardware
         groups: dict[tuple, list[int]] = {}
         for k, member in enumerate(fleet):
-            kind = len(member.source), member.penalty is None, jax.tree.structure(member.channel.mu)
+            arrays, structure = jax.tree.flatten(member.channel.mu)
+            kind = len(member.source), member.penalty is None, structure, np.shape(arrays[0])
             groups.setdefault(kind, []).append(k)
         self.groups = list(groups.values())
         self.places = {

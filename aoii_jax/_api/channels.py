@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aoii_jax._continuous.solvers import MODEL as CONTINUOUS
+from aoii_jax._delay.solvers import MODEL as DELAY
 from aoii_jax._model.arrays import Value
 from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.checks import is_traced
@@ -24,7 +25,7 @@ from aoii_jax._runtime.programs import run
 from aoii_jax._slotted.problem import polled
 from aoii_jax._slotted.solvers import MODEL as SLOTTED
 
-MODELS = {"continuous": CONTINUOUS, "slotted": SLOTTED}
+MODELS = {"continuous": CONTINUOUS, "slotted": SLOTTED, "delay": DELAY}
 
 
 def channel_argument(mu: Any) -> Channel:
@@ -70,9 +71,10 @@ def check_applies(channel: Channel, kind: str, size: int, penalty: Penalty | Non
     breaks = [part for part in departures(penalty) if part in ("grace", "cap")]
     breaks = [part for part in breaks if not is_traced(getattr(penalty, part))]
     if breaks and not policies.takes_breaks:
-        raise InputError(
-            f"{policies.kind.description} takes no penalty with a {' or a '.join(breaks)}"
-        )
+        what = f"penalty with a {' or a '.join(breaks)}"
+        if not class_for(channel, "estimate").takes_breaks:
+            raise channel.refusal(f"a {what}")
+        raise InputError(f"{policies.kind.description} takes no {what}")
 
 
 def given_of(matrices: Any, channel: Channel, cost: Cost | None) -> Any:

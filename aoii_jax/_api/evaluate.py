@@ -142,7 +142,7 @@ def _run(
 def _raise_for(code: Any) -> None:
     status = Status(int(code))
     if status != Status.OK:
-        is_limit = status in (Status.TOO_STIFF, Status.NEARLY_REDUCIBLE, Status.TOO_MANY_SLOTS)
+        is_limit = status >= Status.TOO_STIFF and status != Status.START_DEPENDENT
         raise (LimitError if is_limit else InputError)(status.message)
 
 

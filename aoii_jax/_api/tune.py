@@ -91,6 +91,8 @@ def tune(
             "tune works in continuous time, and takes no slotted channel. Fit a source to the log, "
             "and solve that with Slots"
         )
+    if channel.rate is None:
+        raise channel.refusal("tune")
     log = as_log(log, options)
     stays, size = Stays.of(log), len(log.states)
     if stays.changes < 2:

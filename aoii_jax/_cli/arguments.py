@@ -175,7 +175,9 @@ def parser() -> argparse.ArgumentParser:
     )
     options.log(sub, "the time unit (default: the policy's)", False)
     sub.add_argument("policy_file", metavar="POLICY", help=_POLICY_FILE)
-    sub.add_argument("--mu", type=float, help=f"{options.MU} (default: the policy's)")
+    either = sub.add_mutually_exclusive_group()
+    either.add_argument("--mu", type=float, help=f"{options.MU} (default: the policy's)")
+    options.delay(sub, either)
     options.no_slots(sub)
     options.penalty(sub)
     sub.add_argument(

@@ -16,6 +16,7 @@ from tqdm import tqdm
 import aoii_jax as aoii
 from aoii_jax._api.records import Record, failed_record, records
 from aoii_jax._cli import inputs
+from aoii_jax._cli.channels import given_channels
 from aoii_jax._cli.records import write_records
 from aoii_jax._cli.solving import method_options
 from aoii_jax._files.checkpoints import Checkpoints
@@ -41,7 +42,7 @@ class _Entry(NamedTuple):
 
 def batch(args: Namespace) -> int:
     inputs.check_outputs(args, *args.source)
-    channels, (goal, amounts) = inputs.channels(args), inputs.goals(args)
+    channels, (goal, amounts) = given_channels(args), inputs.goals(args)
     penalty = inputs.penalty(args)
     entries = [
         entry for name in args.source for entry in _entries(args, name, channels[0], penalty)
@@ -84,7 +85,7 @@ def batch(args: Namespace) -> int:
                 problems = [(entries[s], channels[m], amounts[b]) for s, m, b in places]
                 chunk = plain(list(_solve(args, goal, problems)))
                 # Without a penalty, chunks stay as every release can resume them.
-                for row in () if penalty or args.success else chunk:
+                for row in () if penalty or not args.mu else chunk:
                     del row["mean_penalty"]
                 if saved:
                     saved.save(number, chunk)

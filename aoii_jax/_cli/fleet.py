@@ -8,6 +8,7 @@ from typing import Any
 import aoii_jax as aoii
 from aoii_jax._api.records import records
 from aoii_jax._cli import inputs
+from aoii_jax._cli.channels import given_channels
 from aoii_jax._cli.records import write_records
 from aoii_jax._cli.terminal import number, show
 from aoii_jax._model.channels import Channel, channel_of
@@ -24,8 +25,8 @@ def allocate(args: Namespace) -> int:
     inputs.check_outputs(args, *args.source)
     if args.policies and Path(args.policies).exists() and not Path(args.policies).is_dir():
         raise InputError(f"--policies needs a folder, but {printable(args.policies)} is a file")
-    channels = inputs.channels(args)
-    flag = "mu" if args.success is None else "success"
+    channels = given_channels(args)
+    flag = "mu" if args.mu else "delay" if args.delay else "success"
     sources: dict[str, Any] = {}
     mu, penalties = [], []
     for k, name in enumerate(args.source):

@@ -5,7 +5,7 @@ import re
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,13 +14,12 @@ from typing import Any
 import numpy as np
 
 import aoii_jax as aoii
-from aoii_jax._cli.channels import channel_at, given_channel
+from aoii_jax._cli.channels import given_channel
+from aoii_jax._cli.numbers import number_list
 from aoii_jax._files.files import check_writable
 from aoii_jax._model.chain import Chain
 from aoii_jax._model.channels import Channel, channel_of
-from aoii_jax._model.checks import positive, whole
 from aoii_jax._model.errors import AoIIWarning, FileFormatError, InputError, LimitError, SourceError
-from aoii_jax._model.limits import LIST
 from aoii_jax._model.options import option
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.source import Source
@@ -80,27 +79,6 @@ def sources(
                 yield label, channel.source(stack[k].T if args.transpose else stack[k])
         except SourceError as error:
             yield label, error
-
-
-def number_list(name: str, words: Sequence[str], **allowed: bool) -> list[float]:
-    """Numbers apart or joined by commas, and geometric ranges LOW:HIGH:COUNT."""
-    values: list[float] = []
-    for word in ",".join(words).split(","):
-        if len(parts := word.split(":")) == 3:
-            ends = positive(name, parts[0]), positive(name, parts[1])
-            count = whole(f"the count of {name}", parts[2])
-            LIST.check(len(values) + count)
-            values += np.geomspace(*ends, count).tolist()
-        else:
-            values.append(positive(name, word, **allowed))
-    return values
-
-
-def channels(args: Namespace) -> list[Channel]:
-    """Those of a command that takes several."""
-    name = "mu" if args.success is None else "the success probability"
-    values = number_list(name, args.success or args.mu, infinite=args.success is None)
-    return [channel_at(args, value) for value in values]
 
 
 def goals(args: Namespace) -> tuple[str, list[float]]:

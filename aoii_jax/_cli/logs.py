@@ -8,6 +8,7 @@ import numpy as np
 
 import aoii_jax as aoii
 from aoii_jax._cli import inputs, pictures
+from aoii_jax._cli.channels import given_channel
 from aoii_jax._cli.readings import log_options, show_reading
 from aoii_jax._cli.terminal import number, show
 from aoii_jax._cli.verdicts import show_verdict
@@ -15,6 +16,7 @@ from aoii_jax._files.files import json_text
 from aoii_jax._files.policies import stored_penalty
 from aoii_jax._files.sources import source_fields, source_text
 from aoii_jax._model.chain import matrix_of
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.kinds import kind_of
 from aoii_jax._model.progress import working
@@ -126,7 +128,7 @@ def replay(args: Namespace) -> int:
         run = aoii.replay(
             args.log,
             policy,
-            args.mu,
+            given_channel(args, channel_of(policy.mu)),
             args.seed,
             runs=args.runs,
             penalty=penalty,

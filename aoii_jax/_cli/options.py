@@ -30,6 +30,7 @@ def problem(sub: Any, many: bool = False, mu_required: bool = True, each: bool =
         sub.add_argument("source", metavar="SOURCE", help=_SOURCE)
         either.add_argument("--mu", type=float, help=MU)
         either.add_argument("--success", type=float, help=_SUCCESS)
+    delay(sub, either, f"; {count}" if many else "")
     sub.add_argument(
         "--timing",
         choices=("preempt", "late", "instant"),
@@ -60,6 +61,29 @@ def problem(sub: Any, many: bool = False, mu_required: bool = True, each: bool =
     _file(group)
 
 
+def delay(sub: Any, either: Any, count: str = "") -> None:
+    """`either` is the group of flags of which one gives the channel."""
+    either.add_argument(
+        "--delay",
+        nargs="+",
+        metavar="MEAN",
+        help=f"instead of --mu, the mean time of a transmission{count}. With --delay-weights, the "
+        "means of the components of one mixture",
+    )
+    sub.add_argument(
+        "--delay-shape",
+        nargs="+",
+        metavar="K",
+        help="of its gamma law, or of each component: 1 is exponential (the default), inf fixed",
+    )
+    sub.add_argument(
+        "--delay-weights",
+        nargs="+",
+        metavar="W",
+        help="the probabilities or counts of the components, or the word equal",
+    )
+
+
 class _NotInSlots(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         parser.error(
@@ -71,6 +95,7 @@ class _NotInSlots(argparse.Action):
 def no_slots(sub: Any) -> None:
     """Refuse the slotted channel by name."""
     sub.add_argument("--success", "--timing", "--slot", action=_NotInSlots, help=argparse.SUPPRESS)
+    sub.set_defaults(timing=None, slot=None)
 
 
 def device(sub: Any) -> None:

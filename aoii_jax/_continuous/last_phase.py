@@ -82,19 +82,20 @@ def with_inverses(
     """Each row of `x` times its deleted inverse, and `chain(solve, columns, scales)`.
 
     The matrix of estimate j has the rates out of state i times `scales[j, i]`, and further exits
-    where `stops[j, i]`. Rows that stop everywhere have one scale, and share one inverse.
+    where `stops[j, i]`. Rows that stop everywhere have one scale, and share one inverse. `x` may
+    also be (terms, N, N) polynomials, whose constant terms then stand for their size.
     """
-    n, rates, weights = len(x), problem.rates, problem.weights[0]
+    n, rates, weights = len(problem.rates), problem.rates, problem.weights[0]
 
     def own(j: jax.Array) -> tuple[Vector, jax.Array]:
         times = own_inverse(
             rates * scales[j, :, None], exits * (1 if stops is None else stops[j]), j
         )
-        return x[j] @ times, chain(lambda u: u @ times.T, columns[:, j], scales[j])
+        return x[..., j, :] @ times, chain(lambda u: u @ times.T, columns[:, j], scales[j])
 
     if separate or n <= _SEPARATE_UP_TO:
         ahead, solved = map_rows(own, n)
-        return ahead, jnp.moveaxis(solved, 0, -2)
+        return jnp.moveaxis(ahead, 0, -2), jnp.moveaxis(solved, 0, -2)
     scale = scales[0, 0]
     resolvent = inverse(rates * scale, exits)
 
@@ -102,13 +103,17 @@ def with_inverses(
         return off_diagonal(delete(u @ resolvent.T, resolvent.T))
 
     product = x @ resolvent
-    ahead = jnp.maximum(off_diagonal(delete(product, resolvent)), 0.0)
-    norms = jnp.stack([weights, jnp.ones((n, n)), jnp.broadcast_to(rates.sum(1), (n, n))])
-    redo = ((product * norms).sum(-1) > _MAX_CANCELLATION * (ahead * norms).sum(-1)).any(0)
+    if x.ndim == 2:
+        size = ahead = jnp.maximum(off_diagonal(delete(product, resolvent)), 0.0)
+    else:
+        ahead = off_diagonal(jax.vmap(delete, (0, None))(product, resolvent))
+        product, size = product[0], ahead[0]
+    norms = jnp.stack(jnp.broadcast_arrays(weights, 1.0, exits, rates.sum(1)))
+    redo = ((product * norms).sum(-1) > _MAX_CANCELLATION * (size * norms).sum(-1)).any(0)
     redo |= False if stops is None else ~stops.all(1)
     solved = jnp.moveaxis(chain(jax.vmap(solve), columns, scale), -2, 0)
-    ahead, solved = redo_rows(own, redo, (ahead, solved))
-    return ahead, jnp.moveaxis(solved, 0, -2)
+    ahead, solved = redo_rows(own, redo, (jnp.moveaxis(ahead, -2, 0), solved))
+    return jnp.moveaxis(ahead, 0, -2), jnp.moveaxis(solved, 0, -2)
 
 
 def rest_of_cycle(

@@ -1,7 +1,7 @@
 """What is to be solved, as one pytree: a source, a channel and a penalty."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     delay: Scalar  # 1 / mu; zero on an instant channel
     cost: Cost | None = None
     real_size: Index | None = None  # see `_problem/given.py`
+    law: Any = None  # of a delay that is not exponential, which `_delay` adds to an instant channel
 
     @property
     def real(self) -> Value:

@@ -21,6 +21,8 @@ def without_penalty_if_free(
     problem: Problem, thresholds: Thresholds, greedy: Improvement, multiplier: Scalar
 ) -> Improvement:
     """At the multiplier zero: the present thresholds, cut to the age that avoids all penalty."""
+    if problem.law is not None:  # no grace hides its delay
+        return greedy
     safe_age = problem.grace - BOUNDARY_LAYER * (1 + 1e-9) * problem.delay
     penalised = problem.weights[0] > 0
     if thresholds.ndim == 1:

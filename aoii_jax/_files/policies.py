@@ -14,6 +14,7 @@ from aoii_jax._files.files import (
 )
 from aoii_jax._model.channels import channel_of
 from aoii_jax._model.checks import positive
+from aoii_jax._model.delay import Delay
 from aoii_jax._model.errors import FileFormatError, InputError
 from aoii_jax._model.kinds import ALL_KINDS, ESTIMATE, PACED, checked_policy, kind_of
 from aoii_jax._model.penalty import Penalty, checked_penalty, departures, penalty_of
@@ -22,9 +23,9 @@ from aoii_jax._model.slots import Slots
 
 _FORMAT = "aoii_jax.policy"
 _PENALTY = "weights", "power", "grace", "cap"
-# Version 2 adds penalties, an infinite mu and tuned policies, and 3 adds slots. A file gets the
-# lowest version that can hold it.
-_VERSION = 3
+# Version 2 adds penalties, an infinite mu and tuned policies, 3 adds slots, and 4 a delay of any
+# law. A file gets the lowest version that can hold it.
+_VERSION = 4
 
 
 def save_policy(path: PathLike, solution: Any) -> None:
@@ -120,6 +121,8 @@ def _saved(content: dict[str, Any]) -> SavedPolicy:
 def _mu(stored: Any) -> Any:
     if not isinstance(stored, dict):
         return _numbers(stored)
+    if "mean" in stored:
+        return Delay(*(_numbers(stored[name]) for name in ("mean", "shape", "weights")))
     return Slots(_numbers(stored["success"]), stored["timing"], _numbers(stored["slot"]))
 
 

@@ -5,15 +5,18 @@ The caller's `mu` becomes a `Channel` once, by `channel_of`. All other code asks
 
 import math
 import random
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from aoii_jax._model.arrays import Value
 from aoii_jax._model.chain import Chain, as_chain
-from aoii_jax._model.checks import positive
+from aoii_jax._model.checks import is_traced, positive
+from aoii_jax._model.delay import Delay, unchecked_delay
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.slots import Slots
 from aoii_jax._model.source import Source, as_source
@@ -38,6 +41,13 @@ class Channel:
     def rate(self) -> Value:
         """The service rate, or None unless the delay is exponential."""
         return self.mu
+
+    @property
+    def law(self) -> tuple[Value, Value, Value]:
+        """In continuous time: the means, shapes and weights of the delay as a gamma mixture."""
+        with np.errstate(divide="ignore"):
+            means = 1 / (self.mu if is_traced(self.mu) else np.asarray(self.mu, float))[..., None]
+        return means, np.ones(means.shape), np.ones(means.shape)
 
     @property
     def slots(self) -> Slots | None:
@@ -101,7 +111,7 @@ class Channel:
 
     def draw(self, rng: random.Random) -> float:
         """The time of one transmission."""
-        return 0.0 if self.instant else rng.expovariate(self.mu)
+        return 0.0 if self.instant else rng.expovariate(self.rate)
 
 
 class Slotted(Channel):
@@ -152,11 +162,81 @@ class Slotted(Channel):
         )
 
 
-_KINDS: dict[type, type[Channel]] = {Slots: Slotted}
+class Delayed(Channel):
+    """Of a `Delay`. One that is exponential has the solvers of its rate."""
+
+    axes = 1  # the components of a mixture
+    scope = "an exponential delay; with any other Delay, simulate takes every policy and penalty"
+
+    @property
+    def model(self) -> str:
+        return "continuous" if self.mu._exponential else "delay"
+
+    @property
+    def rate(self) -> Value:
+        with np.errstate(divide="ignore"):
+            return 1 / self.mu.mean if self.mu._exponential else None
+
+    @property
+    def law(self) -> tuple[Value, Value, Value]:
+        return self.mu._parts
+
+    @property
+    def stored(self) -> tuple[Any, int]:
+        return {name: getattr(self.mu, name) for name in ("mean", "shape", "weights")}, 4
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Channel]) -> Channel:
+        """Components that are never drawn fill the shorter mixtures."""
+        if any(part.slots for part in parts):
+            raise InputError("the channels of a batch must be all in slots or none")
+        laws = [part.law for part in parts]
+        xp = sys.modules["jax"].numpy if is_traced(laws) else np
+        most = max(means.shape[-1] for means, _, _ in laws)
+
+        def filled(part: Value, value: float) -> Value:
+            widths = [(0, 0)] * (part.ndim - 1) + [(0, most - part.shape[-1])]
+            return xp.pad(part, widths, constant_values=value)
+
+        arrays = [xp.stack([filled(law[k], x) for law in laws]) for k, x in enumerate((0, 1, 0))]
+        return cls(unchecked_delay(all(part.rate is not None for part in parts), arrays))
+
+    def checked(self) -> Self:
+        return replace(self, mu=Delay(*self.law))
+
+    def fields(self, index: tuple[int, ...] = ()) -> dict[str, Any]:
+        means, shapes, weights = (np.asarray(part)[index] for part in self.law)
+        shape = shapes[weights > 0][0] if np.count_nonzero(weights) == 1 else None
+        return {"delay": means @ weights, "delay_shape": shape}
+
+    def summary(self, unit: str | None) -> list[list[str]]:
+        means, shapes, weights = self.law
+        if means.ndim > 1:
+            return [["delay", "by source"]]
+        law = "fixed" if np.isinf(shapes[0]) else f"gamma of shape {shapes[0]:.6g}"
+        law = law if len(means) == 1 else f"a mixture of {len(means)}"
+        return [["delay", f"{law}, with the mean {means @ weights:.6g}{in_unit(unit)}"]]
+
+    def draw(self, rng: random.Random) -> float:
+        if self.rate is not None:
+            return super().draw(rng)
+        ((mean, shape),) = rng.choices(self._components, cum_weights=self._cumulative)
+        return mean if shape == math.inf else mean * rng.gammavariate(shape, 1 / shape)
+
+    @cached_property
+    def _components(self) -> list[list[float]]:
+        return np.stack(self.law[:2], 1).tolist()
+
+    @cached_property
+    def _cumulative(self) -> list[float]:
+        return np.cumsum(self.law[2]).tolist()
+
+
+_KINDS: dict[type, type[Channel]] = {Slots: Slotted, Delay: Delayed}
 
 
 def channel_of(mu: Any) -> Channel:
-    """Of a rate, a `Slots` or a list of these. It is not checked, and may be traced."""
+    """Of a rate, a `Slots`, a `Delay` or a list of these. It is not checked, and may be traced."""
     if isinstance(mu, Channel):
         return mu
     if isinstance(mu, list | tuple) and mu:

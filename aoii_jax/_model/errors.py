@@ -60,6 +60,7 @@ class Status(enum.IntEnum):
     START_DEPENDENT = 14
     NEARLY_REDUCIBLE = 15
     TOO_MANY_SLOTS = 16
+    DELAY_TOO_LONG = 17
 
     @property
     def message(self) -> str:
@@ -87,4 +88,6 @@ _MESSAGES = {
     Status.TOO_MANY_SLOTS: "a cycle lasts too many slots to follow: a stay, threshold, grace or "
     'cap is too long (use a longer slot, or infinity for "never"), or late updates chase the '
     "source for ever, so that the mean AoII is infinite",
+    Status.DELAY_TOO_LONG: "the delay is too long for anything to get through: in every state, the "
+    "chance that the source stays until a transmission ends is under 1e-30",
 }

@@ -30,6 +30,7 @@ LOG_BYTES = Limit(2_000_000_000, "bytes for a log")
 LOG_ROWS = Limit(50_000_000, "rows in a log")
 
 LIST = Limit(1_000_000, "values in one list or range")
+DELAYS = Limit(100_000, "components of a delay; round the times, and give their counts as weights")
 PROBLEMS = Limit(5_000_000, "problems for one command")
 RESULTS = Limit(200_000_000, "thresholds in the results of one call")
 REPLICATIONS = Limit(10_000_000, "replications")

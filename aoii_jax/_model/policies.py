@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.delay import Delay
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.penalty import Penalty
 from aoii_jax._model.slots import Slots
@@ -116,13 +117,13 @@ class SavedPolicy:
 
     `mean_aoii`, `rate` and `mean_penalty` are the predictions. One of `budget` and `price` is
     None. A tuned policy has no certificate, so it is not `converged`; `fallback` is its threshold
-    for states that its log never showed. `mu` is a `Slots` for a policy in slotted time.
+    for states that its log never showed. `mu` is the channel that it was made for.
     """
 
     policy: Policy
     states: tuple[str, ...]
     unit: str | None
-    mu: float | Slots
+    mu: float | Slots | Delay
     budget: float | None
     price: float | None
     mean_aoii: float

@@ -9,6 +9,7 @@ import numpy as np
 
 from aoii_jax._model.chain import register_chain
 from aoii_jax._model.checks import is_traced
+from aoii_jax._model.delay import register_delay
 from aoii_jax._model.errors import PrecisionError, warn
 from aoii_jax._model.penalty import register_penalty
 from aoii_jax._model.slots import register_slots
@@ -20,6 +21,7 @@ register_source()
 register_chain()
 register_penalty()
 register_slots()
+register_delay()
 
 Tree = TypeVar("Tree")
 

@@ -12,6 +12,8 @@ from jax import lax
 
 from aoii_jax._model.arrays import Matrix, Scalar, Vector
 from aoii_jax._model.penalty import accrued
+from aoii_jax._simulation.delays import Delays
+from aoii_jax._simulation.draws import at, category, exponential, fine_uniform, uniform
 from aoii_jax._simulation.slots import Clock, attempts, summed_penalty
 
 BLOCK = 31  # stays per draw of random numbers; a prime, so kept stays miss no phase of a cycle
@@ -34,6 +36,13 @@ class System(NamedTuple):
     idle: Scalar | None  # mean wait of a Poisson sampler
     penalty: tuple[Matrix, Scalar, Scalar, Scalar] | None  # weights, power, grace and cap
     clock: Clock | None  # None in continuous time
+    delays: Delays | None = None  # in place of `service`, unless they are exponential
+
+    def delay(self, bits: jax.Array) -> Scalar:
+        """The time of a transmission, from the upper halves of two words."""
+        if self.delays is None:
+            return exponential(bits[1] >> 32) * self.service
+        return self.delays.draw(exponential(bits[1] >> 32), uniform(bits[2] >> 32))
 
 
 class State(NamedTuple):
@@ -86,7 +95,7 @@ class Stay(NamedTuple):
                 cost = after - before
             else:
                 cost = summed_penalty(self.age, wrong, clock.length, power, grace, cap)
-            penalty = _at(weights, self.source, self.estimate) * cost
+            penalty = at(weights, self.source, self.estimate) * cost
         deliveries = jnp.isfinite(self.delivered)
         return Totals(self.duration, area, penalty, wrong, self.samples, deliveries)
 
@@ -148,19 +157,9 @@ def _in_sync(source: jax.Array) -> State:
 
 
 def _draws(system: System, key: jax.Array, shape: tuple[int, int]) -> jax.Array:
-    """(stays, words, replications) random bits; a third word only where the policy draws."""
-    words = 2 if system.probability is None and system.idle is None else 3
+    """(stays, words, replications) random bits; a third word only where it is used."""
+    words = 2 if all(x is None for x in (system.probability, system.idle, system.delays)) else 3
     return jax.random.bits(key, (shape[0], words, shape[1]), jnp.uint64)
-
-
-def _uniform(bits: jax.Array) -> Scalar:
-    return (bits.astype(jnp.uint32) + 0.5) * 2.0**-32
-
-
-def _exponential(bits: jax.Array) -> Scalar:
-    """The float64 logarithm is not vectorized on a CPU, and 32 bits of input do not need it."""
-    u = _uniform(bits)
-    return jnp.where(u < 0.01, u * (1 + u * (1 / 2 + u / 3)), -jnp.log((1 - u).astype(jnp.float32)))
 
 
 def _stay(system: System, now: State, bits: jax.Array) -> tuple[State, Stay]:
@@ -173,27 +172,21 @@ def _stay(system: System, now: State, bits: jax.Array) -> tuple[State, Stay]:
         agreed = jnp.where(synced, source, agreed)
     if system.probability is not None:
         alternative = jnp.where(
-            synced, _uniform(bits[2]) < _at(system.probability, estimate), alternative
+            synced, uniform(bits[2]) < at(system.probability, estimate), alternative
         )
-    # The jump gets 53 bits, since rare jumps matter; 32 are plenty for each of the other draws.
-    jump = (bits[0] >> 11).astype(jnp.int64) * 2.0**-53
-    following, stride = jnp.zeros_like(source), system.cumulative.shape[1]
-    while stride := stride // 2:
-        following += stride * (
-            _at(system.cumulative, source, following + stride - 1) <= jump
-        ).astype(source.dtype)
+    following = category(system.cumulative, source, fine_uniform(bits[0]))
     age = jnp.where(synced | (following == estimate), 0.0, now.age + stay.duration)
     return State(following, estimate, age, alternative, agreed), stay
 
 
 def _timed(system: System, now: State, bits: jax.Array) -> Stay:
-    duration = _exponential(bits[1]) * _at(system.holding, now.source)
+    duration = exponential(bits[1]) * at(system.holding, now.source)
     sent = jnp.maximum(_threshold(system, now, now.estimate) - now.age, 0.0)
     if system.idle is not None:
-        sent += _exponential(bits[2]) * system.idle
+        sent += exponential(bits[2]) * system.idle
     sent = jnp.where((now.source != now.estimate) & (sent < duration), sent, jnp.inf)
     # A jump before the transmission ends preempts it.
-    delivered = sent + _exponential(bits[1] >> 32) * system.service
+    delivered = sent + system.delay(bits)
     delivered = jnp.where(delivered < duration, delivered, jnp.inf)
     return Stay(now.source, now.estimate, now.age, duration, sent, delivered, jnp.isfinite(sent))
 
@@ -202,22 +195,17 @@ def _slotted(system: System, now: State, bits: jax.Array) -> Stay:
     """The slots of the stay are numbered from 0, and slot k has the age `now.age + k + 1`."""
     clock = system.clock
     assert clock is not None
-    duration = 1 + jnp.floor(_exponential(bits[1]) * _at(system.holding, now.source))
+    duration = 1 + jnp.floor(exponential(bits[1]) * at(system.holding, now.source))
     column = jnp.where(clock.by_agreement, now.agreed, now.estimate)
     sent = jnp.maximum(_threshold(system, now, column) - now.age - 1, 0.0)
     sent = jnp.where((now.source != now.estimate) & (sent < duration), sent, jnp.inf)
-    failures = jnp.floor(_exponential(bits[1] >> 32) * system.service)
+    failures = jnp.floor(system.delay(bits))
     samples, delivered = attempts(clock, sent, failures, duration)
     return Stay(now.source, now.estimate, now.age, duration, sent, delivered, samples)
 
 
 def _threshold(system: System, now: State, column: jax.Array) -> Scalar:
-    threshold = _at(system.thresholds, now.source, column)
+    threshold = at(system.thresholds, now.source, column)
     if system.alternative is None:
         return threshold
-    return jnp.where(now.alternative, _at(system.alternative, now.source, column), threshold)
-
-
-def _at(array: jax.Array, row: jax.Array, column: jax.Array | None = None) -> Scalar:
-    index = row if column is None else row * array.shape[1] + column
-    return array.reshape(-1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where(now.alternative, at(system.alternative, now.source, column), threshold)

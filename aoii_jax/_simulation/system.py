@@ -15,6 +15,8 @@ from aoii_jax._model.policies import Policy
 from aoii_jax._model.slots import first_slot_from, slot_length
 from aoii_jax._model.source import Source
 from aoii_jax._numerics.padding import padded_size
+from aoii_jax._simulation.delays import Delays
+from aoii_jax._simulation.draws import cumulative_of
 from aoii_jax._simulation.kernel import System
 from aoii_jax._simulation.slots import Clock
 
@@ -39,13 +41,13 @@ def moves_of(source: Source | Chain, channel: Channel) -> Floats:
 def system_of(moves: Floats, channel: Channel, policy: Policy, penalty: Penalty | None) -> System:
     """In slots, its thresholds are the numbers of the first wrong slots to send in."""
     n, kind = len(moves), kind_of(policy)
-    cumulative = np.cumsum(moves, 1)
-    cumulative /= cumulative[:, -1:]
-    cumulative = np.pad(cumulative, ((0, 0), (0, (1 << (n - 1).bit_length()) - n)), "edge")
+    cumulative = cumulative_of(moves)
     rule, parts = kind.rule(policy, n), penalty and parts_of(penalty, n)
     if not (slots := channel.slots):
-        waits = 1 / moves.sum(1), cumulative, np.float64(1 / channel.rate)
-        return System._make((*waits, *rule[:4], parts, None))
+        means, _, weights = channel.law
+        delays = Delays.of(*channel.law) if channel.rate is None else None
+        waits = 1 / moves.sum(1), cumulative, means @ weights
+        return System._make((*waits, *rule[:4], parts, None, delays))
     if rule.idle is not None:
         raise InputError("a Poisson policy is for continuous time; in slots, give thresholds")
     length = slot_length(slots)
@@ -59,7 +61,7 @@ def system_of(moves: Floats, channel: Channel, policy: Policy, penalty: Penalty 
     )
     ages = [None if part is None else first_slot_from(part, length) for part in rule[:2]]
     counts = _scale(moves.sum(1)), cumulative, _scale(slots.success)
-    return System._make((*counts, *ages, rule.probability, None, parts, clock))
+    return System._make((*counts, *ages, rule.probability, None, parts, clock, None))
 
 
 def padded(system: System) -> System:
@@ -69,7 +71,9 @@ def padded(system: System) -> System:
     def pad(part: Floats) -> Floats:
         return np.pad(part, [(0, max(size - n, 0)) for n in part.shape], "edge")
 
-    return jax.tree.map(lambda part: pad(part) if np.ndim(part) else part, system)
+    by_state = system._replace(delays=None)
+    by_state = jax.tree.map(lambda part: pad(part) if np.ndim(part) else part, by_state)
+    return by_state._replace(delays=system.delays)
 
 
 def _scale(chance: Floats) -> Floats:

@@ -82,6 +82,7 @@ class Table(NamedTuple):
     control: StepControl
     first: Entry  # at the threshold zero
     last: Entry  # at the longest threshold of each row
+    last_phase: Any = None  # if the problem has a `law`: what is added to the moves and the costs
 
     @property
     def end(self) -> Scalar:

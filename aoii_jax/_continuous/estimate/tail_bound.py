@@ -53,6 +53,8 @@ def bound_past_table(
     problem, last = table.problem, table.last
     waiting_area = last.costs[AREA] - problem.delay * sum(area_slope(table, last))
     waiting_length = last.costs[LENGTH] - problem.delay * last.costs[LEAVING]
+    if table.last_phase is not None:
+        waiting_length, waiting_area = table.last_phase.waiting(problem, last)
     out_of_sync = jnp.abs((last.moves * (1 + problem.delay * problem.rates.T)).sum(1))
     if long_run is None:
         gain = jnp.maximum(cost - last.age, 0.0) ** 2 / 2

@@ -1,0 +1,1 @@
+"""A transmission delay of any law: the cycles of an instant channel, and then a last phase."""

@@ -1,0 +1,135 @@
+"""The last phase of a cycle, in which the sensor sends again after every jump.
+
+It is linear in the chances x of the states at the threshold tau. With s and h from `attempt`, R the
+rates between wrong states, and `F = (I - diag(h_0) R)^-1`, the attempts by state are `y = x F`, and
+
+    samples = y . 1,        moves = y s,        time = y . h_0,
+    area = sum_k (the k-th derivative of g at tau) x . r_k,
+    r_k = F (h_k weights + sum_{l = 1..k} h_l R r_(k - l)),
+
+where products of vectors are entrywise. On an instant channel the moves of a cycle are that x. So
+the cycles and the table of a delay are those of an instant channel, with this phase added.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from aoii_jax._continuous.estimate.capacity import PanelTables
+from aoii_jax._continuous.estimate.cycles import estimate_cycles
+from aoii_jax._continuous.estimate.table import AREA, LENGTH, Entry, Table
+from aoii_jax._continuous.last_phase import Solve, first_jump, with_inverses
+from aoii_jax._continuous.problem import Problem
+from aoii_jax._delay.attempt import Attempt
+from aoii_jax._model.arrays import Matrix, Polynomials, Scalar, Vector
+from aoii_jax._numerics import polynomials
+from aoii_jax._smdp.cycles import Cycles
+
+
+class LastPhase(NamedTuple):
+    """What a table needs to add it. Its `Table.last_phase` is this."""
+
+    attempt: Attempt
+    tails: jax.Array  # (degree + 1, measures, N, N) r, as [estimate, state]
+
+    def integrals(self, problem: Problem, x: Matrix, ages: Vector) -> jax.Array:
+        """(1 + measures, N) its time and its areas, from x at these ages."""
+        weighted = (x * self.tails).sum(-1)
+        areas = (problem.derivatives(ages, problem.piece(ages)) * weighted).sum(0)
+        return jnp.concatenate([weighted[0, -1:], areas])
+
+    def waiting(self, problem: Problem, entry: Entry) -> tuple[Vector, Vector]:
+        """The length and the area of an entry's cycles without it."""
+        time, area, *_ = self.integrals(problem, entry.moves, entry.age)
+        return entry.costs[LENGTH] - time, entry.costs[AREA] - area
+
+    def on_panel(
+        self,
+        problem: Problem,
+        x: Polynomials,
+        costs: Polynomials,
+        first: Matrix,
+        ends: tuple[Scalar, Scalar],
+    ) -> tuple[Polynomials, Polynomials]:
+        """The moves and the costs on a panel, from those of an instant channel.
+
+        Those costs go on from the last panel, and so hold the phase from x at the `first` age.
+        """
+        start, half = ends[0], (ends[1] - ends[0]) / 2
+        attempts, _ = _attempts(problem, self.attempt, x, 0)
+        weighted = (x[:, None, None] * self.tails).sum(-1)  # (terms, degree + 1, measures, N)
+        derivatives = problem.derivatives(start + half, problem.piece(start))[..., None]
+        areas = jnp.zeros_like(costs[:, AREA:])
+        for m in range(len(derivatives)):  # the power of the place in g's Taylor series
+            term = (derivatives[m:] * weighted[:, : len(derivatives) - m]).sum(1)
+            areas = areas.at[m : m + len(x)].add(term * half**m / math.factorial(m))
+        moves = attempts * self.attempt.success
+        plain = attempts.sum(-1), weighted[:, 0, -1], moves.sum(-1)
+        samples, time, leaving = (polynomials.padded(row, len(costs)) for row in plain)
+        held = self.integrals(problem, first, jnp.full(len(first), start))
+        length = costs[:, LENGTH].at[0].add(-held[0]) + time
+        areas += costs[:, AREA:].at[0].add(-held[1:])
+        return moves, jnp.concatenate([jnp.stack([samples, length, leaving], 1), areas], 1)
+
+
+class DelayTables(PanelTables):
+    """Their rows follow x, and what they hold includes the last phase."""
+
+    def empty(self, problem: Problem, budget: Scalar, capacity: int) -> Table:
+        table, x = super().empty(problem, budget, capacity), first_jump(problem.rates)
+        attempts, phase = _from(problem, x)
+        time, *areas = phase.integrals(problem, x, table.first.age)
+        length, leaving = table.first.costs[LENGTH] + time, attempts @ phase.attempt.success
+        first = table.first._replace(costs=jnp.stack([attempts.sum(1), length, leaving, *areas]))
+        # What is left of x where a row ends must not be worth many samples.
+        longest = phase.tails[0, -1].max(1)
+        most_attempts = 1 + longest * problem.fastest
+        cutoff = table.cutoff / most_attempts[:, None]
+        return table._replace(cutoff=cutoff, first=first, last=first, last_phase=phase)
+
+
+def delay_cycles(
+    problem: Problem, thresholds: Vector, way: str = "auto"
+) -> tuple[Cycles, jax.Array]:
+    """As `estimate_cycles`."""
+    instant, too_long = estimate_cycles(problem, thresholds, way)
+    x, scale = instant.moves, jnp.exp(instant.log_scale)
+    attempts, phase = _from(problem, x)
+    ages = jnp.where(instant.samples > 0, thresholds, 0.0)
+    time, *areas = scale * phase.integrals(problem, x, ages)
+    cycles = Cycles(
+        area=instant.area + areas[0],
+        samples=scale * attempts.sum(1),
+        length=instant.length + time,
+        moves=attempts * phase.attempt.success,
+        log_scale=instant.log_scale,
+        age_area=instant.age_area + areas[-1],
+    )
+    return cycles, too_long
+
+
+def _from(problem: Problem, x: Matrix) -> tuple[Matrix, LastPhase]:
+    """The attempts from x on, and the phase."""
+    attempt = Attempt.of(problem.law, problem.exit_rates, problem.degree)
+    attempts, tails = _attempts(problem, attempt, x, problem.degree + 1)
+    return attempts, LastPhase(attempt, tails)
+
+
+def _attempts(
+    problem: Problem, attempt: Attempt, x: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """`x F`, and the first `count` of the r_k."""
+    h, n = attempt.moments, len(problem.rates)
+
+    def tails(solve: Solve, weights: jax.Array, _: Vector) -> jax.Array:
+        found: list[jax.Array] = []
+        for k in range(count):
+            later = sum(h[m] * (found[k - m] @ problem.rates.T) for m in range(1, k + 1))
+            found.append(solve(h[k] * weights + later))
+        return jnp.stack(found) if found else weights[None][:0]
+
+    # An attempt is a step of a chain that moves by h_0 R, and ends with the chance s.
+    steps = problem._replace(rates=h[0][:, None] * problem.rates)
+    return with_inverses(steps, attempt.success, x, problem.weights, tails, jnp.ones((n, n)))
