@@ -59,7 +59,7 @@ def run(setting: Setting) -> Iterator[Row]:
 
 
 def compiled(name: str) -> Compiled:
-    """`name` is a timing, "continuous" or "delay", then a policy, any further words, and the number of states."""
+    """`name` is a timing, "continuous" or "delay"; a policy; any further words; and N."""
     os.environ.update(JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", JAX_PLATFORMS="cpu")
     import jax
 

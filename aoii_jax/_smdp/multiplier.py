@@ -17,13 +17,14 @@ Once that is safeguarded and both ends are known, every iteration goes to the ti
 cutting-plane method does.
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from aoii_jax._model.arrays import Actions, Index, Scalar, Vector
-from aoii_jax._numerics.loops import select
+from aoii_jax._numerics.loops import first_true, select
 from aoii_jax._smdp.bracket import Bracket
 from aoii_jax._smdp.convergence import Convergence
 from aoii_jax._smdp.evaluation import Evaluation
@@ -38,6 +39,15 @@ _LEAST_RATE = 1e-6  # of the target; a prediction below it says only that the ra
 # Slopes of log R in log lambda. A secant across jumps is noisy, so it is held within these.
 _STEEPEST, _USUAL, _FLATTEST = -4.0, -0.6, -0.2
 _DECIDED = 0.01  # a residual this small beside the bracket's cost difference changes no move
+
+
+class Move(IntEnum):
+    """What one update does with the multiplier."""
+
+    WAIT = 0  # it is a given price, or the policy is still too far from the best at it
+    NEWTON = 1  # the limited Newton step, which carries the greedy policy along
+    TO_TIE = 2  # safeguarded, within a bracket
+    TOWARD_BUDGET = 3  # safeguarded, before there is a bracket: the same step, without the policy
 
 
 class Newton(NamedTuple):
@@ -115,14 +125,19 @@ def update_multiplier(
     turned = (miss * old.step_limit < 0) & jnp.isfinite(old.least_miss)
     limited, limit = limit_step(old, multiplier, step, turned)
     progress = jnp.abs(miss) < _PROGRESS * old.least_miss
-    cutting = discrete & old.safeguarded & bracket.known
-    by_newton = (progress & ~cutting) | ~old.safeguarded
-    proposal = jnp.where(by_newton | ~bracket.known, limited, bracket.tie)
-
-    decided = greedy.residual <= _DECIDED * bracket.cost_difference(multiplier)
-    updates = convergence.optimal_cost | decided | (convergence.near & ~old.safeguarded) | cutting
-    updates &= jnp.isfinite(target)
-    proposal = jnp.where(updates, proposal, multiplier)
+    by_cutting_plane = discrete & old.safeguarded & bracket.known
+    negligible = greedy.residual <= _DECIDED * bracket.cost_difference(multiplier)
+    ready = convergence.optimal_cost | negligible | (convergence.near & ~old.safeguarded)
+    trusts_newton = ~old.safeguarded | (progress & ~by_cutting_plane)
+    move = first_true(
+        (jnp.isinf(target) | ~(ready | by_cutting_plane), Move.WAIT),
+        (trusts_newton, Move.NEWTON),
+        (bracket.known, Move.TO_TIE),
+        (True, Move.TOWARD_BUDGET),
+    )
+    proposal = jnp.select(
+        [move == Move.WAIT, move == Move.TO_TIE], [multiplier, bracket.tie], limited
+    )
 
     # Long steps toward a budget that is still far away are no failures.
     failed = ~progress & (bracket.known | turned)
@@ -130,6 +145,6 @@ def update_multiplier(
     new = new._replace(
         least_miss=least_miss, step_limit=jnp.copysign(limit, miss), failures=old.failures + failed
     )
-    shift = jnp.where(by_newton, greedy.policy_slope * (proposal - multiplier), 0.0)
+    shift = jnp.where(move == Move.NEWTON, greedy.policy_slope * (proposal - multiplier), 0.0)
     policy = jnp.clip(greedy.policy + shift, 0.0, jnp.maximum(greedy.largest, greedy.policy))
-    return select(updates, new, old), proposal, policy
+    return select(move == Move.WAIT, old, new), proposal, policy

@@ -18,13 +18,18 @@ from jax import lax
 from aoii_jax._continuous.last_phase import first_jump
 from aoii_jax._continuous.pair import stepping
 from aoii_jax._continuous.pair.accuracy import Accuracy, tolerance_factor
-from aoii_jax._continuous.pair.backward_exponential import exponential_step_back
-from aoii_jax._continuous.pair.backward_taylor import backward_system, expand_back, first_crossing
+from aoii_jax._continuous.pair.backward_exponential import Place, exponential_step_back
+from aoii_jax._continuous.pair.backward_taylor import (
+    Crossing,
+    backward_system,
+    expand_back,
+    first_crossing,
+)
 from aoii_jax._continuous.pair.forward import Trace
 from aoii_jax._continuous.pair.stopping_problem import Stopping, stopping_problem
 from aoii_jax._continuous.pair.terminal import Terminal, frozen_from, terminal_condition
 from aoii_jax._continuous.problem import BOUNDARY_LAYER, Problem
-from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar, Vector
+from aoii_jax._model.arrays import Index, Matrix, Scalar, Vector
 from aoii_jax._numerics import taylor
 from aoii_jax._numerics.blocks import by_blocks, take
 from aoii_jax._numerics.m_matrix import off_diagonal
@@ -40,7 +45,7 @@ _SAME_AGE = 1e-7  # thresholds within this share of a step are passed at once
 class _Sweep(NamedTuple):
     age: Vector
     piece: jax.Array  # (N,) of the penalty, just before that age
-    values: jax.Array  # (2, N, N) as in `stopping_problem`
+    excess: jax.Array  # (2, N, N) as in `stopping_problem`
     sending: jax.Array
     next_length: Vector  # of a step
     thresholds: Matrix
@@ -48,6 +53,14 @@ class _Sweep(NamedTuple):
     threshold_slope: Matrix
     steps: Index
     buffer: jax.Array  # of the Taylor steps
+
+
+class _Merged(NamedTuple):
+    """The thresholds that a step has passed at once, as (N, N) matrices."""
+
+    offset: Matrix  # from the age at which the step ends
+    slope: Matrix  # in the multiplier
+    oversent: jax.Array  # (2, N, N) what the cost-to-go gets back
 
 
 @jax.jit
@@ -75,8 +88,8 @@ def improve_pairs(
     )
 
     beta, in_sync = first_jump(problem.rates), 1 / problem.exit_rates
-    W = end.values + end.sending * stopping.level
-    advantage, sample_advantage = (beta * W).sum(-1) - stopping.cost[:, None] * in_sync
+    cost_to_go = end.excess + end.sending * stopping.level
+    advantage, sample_advantage = (beta * cost_to_go).sum(-1) - stopping.cost[:, None] * in_sync
     rounding = _rounding(problem, stopping, evaluation, multiplier)
     shortest_cycle = in_sync + (beta * tails[0, -1]).sum(1)
     residual = jnp.max(-(advantage + rounding) / shortest_cycle, initial=0.0, where=problem.real)
@@ -117,7 +130,7 @@ def _rounding(
     """Of each advantage. On an estimate that is rarely held, it is a balance of large values.
 
     It grows with the terms of the cycle, with every sample, whose margin is rounded, and with the
-    levels that turn margins back into values at age zero.
+    levels that turn margins back into excess at age zero.
     """
     cycles = evaluation.cycles
     samples = jnp.exp(cycles.log_scale)[:, None] * cycles.moves * problem.attempts
@@ -139,18 +152,18 @@ def _piece_before(problem: Problem, age: Vector) -> jax.Array:
 
 def _at_old_age(problem: Problem, terminal: Terminal) -> _Sweep:
     """States that are still sent at age zero keep the threshold zero."""
-    age, sending, values, unsent = terminal
+    age, sending, excess, unsent = terminal
     return _Sweep(
         age=age,
         piece=_piece_before(problem, age),
-        values=values,
+        excess=excess,
         sending=sending,
         next_length=jnp.full(len(age), jnp.nan),
         thresholds=jnp.where(sending, 0.0, unsent[:, None]),
         margin_slope=jnp.zeros(sending.shape),
         threshold_slope=jnp.zeros(sending.shape),
         steps=jnp.zeros((), int),
-        buffer=taylor.new_buffer(backward_system(problem, sending), values),
+        buffer=taylor.new_buffer(backward_system(problem, sending), excess),
     )
 
 
@@ -161,59 +174,80 @@ def _step(problem: Problem, stopping: Stopping, accuracy: Accuracy, old: _Sweep)
     left, reach = old.age - piece_start, system.reach
 
     # 1. Rows with far to go take an exponential step.
-    long = stepping.takes_exponential(jnp.minimum(left, old.next_length) / reach, old.age / reach)
-
-    def by_exponential(j: Index) -> tuple[Scalar, jax.Array]:
-        most, row = jnp.where(long[j], left[j], 0.0), old.values[:, j]
-        return exponential_step_back(
-            problem, stopping, j, old.sending[j], old.piece[j], old.age[j], most, row
-        )
-
-    unmoved = jnp.zeros_like(left), old.values.swapaxes(0, 1)
-    gone, values = stepping.with_exponentials(by_exponential, long, unmoved)
-    left, values = jnp.maximum(left - gone, 0.0), values.swapaxes(0, 1)
+    gone, excess = _exponential_steps(problem, stopping, old, left, reach)
+    left = jnp.maximum(left - gone, 0.0)
 
     # 2. All rows take a Taylor step, which ends at a threshold if there is one in it.
     length = jnp.fmin(jnp.minimum(left, reach), old.next_length)
     merged = jnp.minimum(accuracy.spacing * (piece_start + left), reach) / 2  # thresholds so near
 
-    def by_taylor(rows: Any, buffer: jax.Array) -> Carry:
+    def by_taylor(rows: Any, buffer: jax.Array) -> tuple[Crossing, jax.Array]:
         own, age, span = stopping.only(rows), (piece_start + left)[rows], length[rows]
         series = expand_back(
-            problem, own, system.only(rows), take(values, rows), age, old.piece[rows], span, buffer
+            problem, own, system.only(rows), take(excess, rows), age, old.piece[rows], span, buffer
         )
         near = jnp.maximum(merged[rows], _SAME_AGE * span)
         return first_crossing(series, old.sending[rows], own.rounding, span, near), series.terms
 
-    (gone, values, slope, crossed), buffer = by_blocks(by_taylor, length, old.buffer)
-    left = jnp.where(gone[:, 0] >= left, 0.0, left - gone[:, 0])
-    age, sending = piece_start + left, old.sending & ~crossed
+    end, buffer = by_blocks(by_taylor, length, old.buffer)
+    left = jnp.where(end.length[:, 0] >= left, 0.0, left - end.length[:, 0])
+    age, sending = piece_start + left, old.sending & ~end.crossed
 
     # 3. States whose margin is zero have their threshold here, and are not sent at younger ages.
-    # A margin that a break has turned negative gives a threshold that stays on the break.
-    age_per_margin = jnp.where((slope < 0) & (gone > 0), -1 / slope, 0.0)
-    # A merged threshold lies `offset` away, so its state was sent for that much too long. W gets
-    # back mu times the margin over that time: a triangle, and for its derivative a rectangle.
-    lowest = -jnp.minimum(merged, left)[:, None]
-    offset = jnp.clip(-values[0] * age_per_margin, lowest, merged[:, None])
-    oversent = stepping.delivery_rate(problem) * offset * values * jnp.array([[[0.5]], [[1.0]]])
-    stored = jnp.where(old.sending & (problem.delay == 0), 0.0, values)
-
-    # 4. The slopes of the other margins predict the next threshold. Without a threshold in it, a
-    # step at least doubles, whatever a margin near zero predicts.
-    ahead = jnp.where(sending & (slope < 0), (values[0] + stopping.rounding) / -slope, jnp.inf).min(
-        1
-    )
-    aim = jnp.maximum(jnp.maximum(_OVERSHOOT * ahead, ahead + merged / _OVERSHOOT), 1e-12 * age)
+    found, margin = _thresholds_near(problem, end, merged, left), end.excess
+    excess = jnp.where(old.sending & (problem.delay == 0), 0.0, end.excess)
     return _Sweep(
         age=age,
         piece=jnp.where(left > 0, old.piece, _piece_before(problem, age)),
-        values=stored + crossed * (stopping.level + oversent),
+        excess=excess + end.crossed * (stopping.level + found.oversent),
         sending=sending,
-        next_length=jnp.where(crossed.any(1), aim, jnp.fmax(aim, 2 * old.next_length)),
-        thresholds=jnp.where(crossed, age[:, None] + offset, old.thresholds),
-        margin_slope=jnp.where(crossed, values[1], old.margin_slope),
-        threshold_slope=jnp.where(crossed, -values[1] * age_per_margin, old.threshold_slope),
+        next_length=_next_length(stopping, end, sending, merged, age, old.next_length),
+        thresholds=jnp.where(end.crossed, age[:, None] + found.offset, old.thresholds),
+        margin_slope=jnp.where(end.crossed, margin[1], old.margin_slope),
+        threshold_slope=jnp.where(end.crossed, found.slope, old.threshold_slope),
         steps=old.steps + 1,
         buffer=buffer,
     )
+
+
+def _exponential_steps(
+    problem: Problem, stopping: Stopping, old: _Sweep, left: Vector, reach: Vector
+) -> tuple[Vector, jax.Array]:
+    """How far each row gets, of the age that is `left` in its piece; and the excess there."""
+    long = stepping.takes_exponential(jnp.minimum(left, old.next_length) / reach, old.age / reach)
+
+    def one_row(j: Index) -> Place:
+        most, row = jnp.where(long[j], left[j], 0.0), old.excess[:, j]
+        return exponential_step_back(
+            problem, stopping, j, old.sending[j], old.piece[j], old.age[j], most, row
+        )
+
+    unmoved = Place(jnp.zeros_like(left), old.excess.swapaxes(0, 1))
+    gone, excess = stepping.with_exponentials(one_row, long, unmoved)
+    return gone, excess.swapaxes(0, 1)
+
+
+def _thresholds_near(problem: Problem, end: Crossing, merged: Vector, left: Vector) -> _Merged:
+    """Thresholds within `merged` of the end of a step are all passed there, and then put right."""
+    margin = end.excess
+    # A margin that a break has turned negative gives a threshold that stays on the break.
+    age_per_margin = jnp.where((end.slope < 0) & (end.length > 0), -1 / end.slope, 0.0)
+    lowest = -jnp.minimum(merged, left)[:, None]
+    offset = jnp.clip(-margin[0] * age_per_margin, lowest, merged[:, None])
+    # The state was sent for `offset` too long. The cost-to-go gets back mu times the margin over
+    # that time: a triangle, and for its derivative a rectangle.
+    oversent = stepping.delivery_rate(problem) * offset * margin * jnp.array([[[0.5]], [[1.0]]])
+    return _Merged(offset, -margin[1] * age_per_margin, oversent)
+
+
+def _next_length(
+    stopping: Stopping, end: Crossing, sending: jax.Array, merged: Vector, age: Vector, old: Vector
+) -> Vector:
+    """Step control: just past the next threshold that the slopes of the margins predict.
+
+    Without a threshold in it, a step at least doubles, whatever a margin near zero predicts.
+    """
+    margin, falling = end.excess[0], sending & (end.slope < 0)
+    ahead = jnp.where(falling, (margin + stopping.rounding) / -end.slope, jnp.inf).min(1)
+    aim = jnp.maximum(jnp.maximum(_OVERSHOOT * ahead, ahead + merged / _OVERSHOOT), 1e-12 * age)
+    return jnp.where(end.crossed.any(1), aim, jnp.fmax(aim, 2 * old))

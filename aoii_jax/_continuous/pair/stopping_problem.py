@@ -1,7 +1,7 @@
 """Policy improvement for pair thresholds is a problem of optimal stopping.
 
-Let W[j, i] be the expected advantage still to come in state i at age t, with estimate j. A message
-ends the cycle at the value v_i - v_j, and its price is paid for every attempt, so sending is worth
+The *cost-to-go* W[j, i] is the expected advantage still to come in state i at age t, with estimate
+j. A message ends the cycle at the value v_i - v_j, and every attempt is paid for, so sending costs
 
     level[j, i] = v_i - v_j + lambda (sigma_i + mu) / mu.
 
@@ -10,11 +10,14 @@ The best rule sends where the *margin* W - level is positive, and its W solves
     -W' = weights g(t) - eta + A W - mu max(W - level, 0).
 
 W grows with the age, so each margin has one zero: the threshold. The sweep goes back from an old
-age where W is known. To keep the digits of small margins, it stores the margin where a state is
-sent and W itself elsewhere. On an instant channel a margin is zero, and its sign is that of mu
-times it, `weights g(t) - eta + A W`.
+age where W is known. To keep the digits of small margins, it does not store W but the *excess*
 
-Such *values* have the shape (2, N, N): the second matrix is the derivative of the first in lambda,
+    y = W - level sending,
+
+which is the margin of a state that is sent, and the cost-to-go of any other. On an instant channel
+a margin is zero, and within a step mu times it, `weights g(t) - eta + A W`, stands in for its sign.
+
+All three have the shape (2, N, N): the second matrix is the derivative of the first in lambda,
 which the search needs for its Newton step.
 """
 
