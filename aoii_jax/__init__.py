@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from aoii_jax import examples, plots
     from aoii_jax._api.allocate import Fleet, allocate
     from aoii_jax._api.batch import solve_batch
+    from aoii_jax._api.compare import compare
     from aoii_jax._api.evaluate import cycles, evaluate, relative_values
     from aoii_jax._api.results import Averages, History, RelativeValues, Solution
     from aoii_jax._api.simulate import Simulation, simulate
@@ -35,7 +36,14 @@ if TYPE_CHECKING:
         Status,
     )
     from aoii_jax._model.penalty import Penalty
-    from aoii_jax._model.policies import PacedPolicy, PoissonPolicy, SavedPolicy, ThresholdPolicy
+    from aoii_jax._model.policies import (
+        AgePolicy,
+        PacedPolicy,
+        PeriodicPolicy,
+        PoissonPolicy,
+        SavedPolicy,
+        ThresholdPolicy,
+    )
     from aoii_jax._model.slots import Slots
     from aoii_jax._model.source import Source
     from aoii_jax._reading.logs.log import StateLog, read_log
@@ -63,6 +71,7 @@ _HOMES = {
         "SourceError",
         "Status",
     ],
+    "_api.compare": ["compare"],
     "_api.evaluate": ["cycles", "evaluate", "relative_values"],
     "_files.policies": ["load_policy", "save_policy"],
     "_files.sources": ["write_source"],
@@ -71,7 +80,14 @@ _HOMES = {
     "_reading.logs.log": ["StateLog", "read_log"],
     "_logs.replay": ["Replay", "replay"],
     "_model.penalty": ["Penalty"],
-    "_model.policies": ["PacedPolicy", "PoissonPolicy", "SavedPolicy", "ThresholdPolicy"],
+    "_model.policies": [
+        "AgePolicy",
+        "PeriodicPolicy",
+        "PacedPolicy",
+        "PoissonPolicy",
+        "SavedPolicy",
+        "ThresholdPolicy",
+    ],
     "_api.results": ["Averages", "History", "RelativeValues", "Solution"],
     "_deploy.sampler": ["Action", "Sampler"],
     "_api.simulate": ["Simulation", "simulate"],

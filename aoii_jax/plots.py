@@ -30,22 +30,48 @@ __all__ = ["contours", "convergence", "frontiers", "sample_path", "thresholds", 
 
 # Okabe and Ito's palette. Markers and dashes tell the series apart as well.
 _BLUE, _VERMILION, _GREEN, _ORANGE, _GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#777777"
-_STYLES = ((_BLUE, "o-"), (_VERMILION, "s--"), (_GREEN, "^-."), (_ORANGE, "D:"), ("k", "v-"))
+_STYLES = (
+    (_BLUE, "o-"),
+    (_VERMILION, "s--"),
+    (_GREEN, "^-."),
+    (_ORANGE, "D:"),
+    ("k", "v-"),
+    ("#CC79A7", "P--"),
+)
 _MOST_TICKS = 20
 _MOST_STAIRS = 2000  # slots of a sample path; more look like a line
 _GRID = 61
 
 
-def frontiers(curves: Mapping[str, Solution], ax: Axes | None = None) -> Axes:
-    """The mean penalty against the budget, for results of `frontier` by their labels."""
-    ax = ax or _new()
-    for (label, rows), (colour, style) in zip(curves.items(), cycle(_STYLES)):
-        x = rows.rate if rows.budget is None else rows.budget
-        order = np.argsort(x)
-        ax.plot(x[order], rows.mean_penalty[order], style, color=colour, ms=4, label=_text(label))
-        unit = _time_unit(rows.mu, rows.unit)
-        ax.set_xlabel(f"{'rate' if rows.budget is None else 'budget'} (samples per {_unit(unit)})")
-        ax.set_ylabel(_mean(rows.penalty, unit))
+def frontiers(curves: Any, ax: Axes | None = None) -> Axes:
+    """The mean penalty against the budget.
+
+    `curves` is the table of `compare`, or a dictionary with results of `frontier` by their labels.
+    Simulated points have bars of two standard errors.
+    """
+    ax, lines = ax or _new(), {}
+    if isinstance(curves, Mapping):
+        for label, rows in curves.items():
+            x, unit = (
+                rows.rate if rows.budget is None else rows.budget,
+                _time_unit(rows.mu, rows.unit),
+            )
+            lines[label] = np.stack([x, rows.mean_penalty, 0 * rows.rate])
+            names = "rate" if rows.budget is None else "budget", _mean(bool(rows.penalty), unit)
+    else:
+        for label, rows in curves.groupby("policy", sort=False):
+            lines[label] = rows[["budget", "mean_penalty", "mean_penalty_error"]].to_numpy().T
+        unit = curves.attrs.get("unit")
+        names = (
+            "budget",
+            _mean(not np.allclose(curves.mean_penalty, curves.mean_aoii, 1e-12, 0), unit),
+        )
+    for (label, line), (colour, style) in zip(lines.items(), cycle(_STYLES)):
+        x, mean, error = line[:, np.argsort(line[0])]
+        ax.plot(x, mean, style, color=colour, ms=4, label=_text(label))
+        if error.any():
+            ax.vlines(x, mean - 2 * error, mean + 2 * error, colour)
+        ax.set(xlabel=f"{names[0]} (samples per {_unit(unit)})", ylabel=names[1])
     ax.set_ylim(bottom=0)
     ax.grid(alpha=0.3)
     ax.legend()
@@ -155,7 +181,7 @@ def contours(
         )
 
     ax.clabel(ax.contour(ages, ages, mean, 12, colors=_GREY, linewidths=0.8), fontsize=7)
-    legend = [Line2D([], [], color=_GREY, lw=0.8, label=_mean(penalty, unit))]
+    legend = [Line2D([], [], color=_GREY, lw=0.8, label=_mean(bool(penalty), unit))]
     if levels.size:
         lines = ax.contour(ages, ages, rate, levels, colors=_VERMILION, linestyles="--")
         # Left to themselves, the labels tend to land on the optima.
@@ -300,8 +326,8 @@ def _text(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def _mean(penalty: Penalty | None, unit: str | None) -> str:
-    return "mean penalty" if penalty else f"mean AoII ({_unit(unit, 's')})"
+def _mean(penalised: bool, unit: str | None) -> str:
+    return "mean penalty" if penalised else f"mean AoII ({_unit(unit, 's')})"
 
 
 def _time_unit(mu: Any, unit: str | None) -> str | None:

@@ -17,6 +17,7 @@ from aoii_jax._model.checks import is_traced, whole
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.kinds import check_modelled, checked_policy
 from aoii_jax._model.penalty import Penalty, checked_penalty, penalty_of
+from aoii_jax._model.policies import BlindPolicy
 from aoii_jax._model.slots import slot_length
 from aoii_jax._model.threads import in_threads, usable_cores
 from aoii_jax._runtime.precision import float64
@@ -24,11 +25,13 @@ from aoii_jax._runtime.programs import run
 from aoii_jax._simulation import kernel, paths, statistics
 from aoii_jax._simulation.paths import SamplePath
 from aoii_jax._simulation.system import (
+    blind_system,
     moves_of,
     padded,
     period,
     silent_estimates,
     starts_of,
+    steps_per_jump,
     system_of,
 )
 
@@ -44,6 +47,9 @@ class Simulation:
 
     Attributes:
         in_sync: the share of time in which the monitor is right.
+        mean_aoi: the mean Age of Information, the time since the monitor's sample was taken. It is
+            infinite if the policy comes to an estimate that it never corrects.
+        mean_peak: the mean AoII at the end of an error.
         quantiles: of the AoII over time, by level.
         events: jumps, samples and deliveries that were simulated, warm-up included.
         warning: why the run was too short to trust, or None.
@@ -61,6 +67,10 @@ class Simulation:
     path: SamplePath | None
     mean_penalty: float = math.nan
     mean_penalty_error: float = math.nan
+    mean_aoi: float = math.nan
+    mean_aoi_error: float = math.nan
+    mean_peak: float = math.nan
+    mean_peak_error: float = math.nan
 
 
 def simulate(
@@ -78,7 +88,9 @@ def simulate(
     """Run the source, the channel and the monitor, event by event.
 
     Args:
-        mu: the service rate, or `Slots`.
+        mu: the service rate, a `Delay` or `Slots`.
+        thresholds_or_policy: what `evaluate` takes, a `PeriodicPolicy` or an `AgePolicy`. For the
+            last two, `jumps` and `path_jumps` are met only roughly.
         jumps: jumps of the source per replication. A quarter as many come first, as warm-up. A
             slot in which the source stays is no jump.
         replications: independent runs; the standard errors come from their spread.
@@ -90,18 +102,23 @@ def simulate(
         raise InputError("simulate needs concrete values; differentiate evaluate instead")
     channel = channel_of(mu).checked()
     source, slots = channel.source(Q), channel.slots
-    policy = checked_policy(thresholds_or_policy, source.states, source.unit)
-    check_modelled(policy)
     penalty = checked_penalty(penalty_of(thresholds_or_policy, penalty), source.states)
     moves = moves_of(source, channel)
-    system = system_of(moves, channel, policy, penalty)
+    if isinstance(thresholds_or_policy, BlindPolicy):
+        system = blind_system(moves, channel, thresholds_or_policy, penalty)
+    else:
+        policy = checked_policy(thresholds_or_policy, source.states, source.unit)
+        check_modelled(policy)
+        system = system_of(moves, channel, policy, penalty)
     count, path_jumps = whole("replications", replications, 2), whole("path_jumps", path_jumps, 0)
     jumps = whole("jumps", jumps)
     limits.REPLICATIONS.check(count)
     limits.JUMPS.check(jumps)
+    per_jump = steps_per_jump(system, moves)
     limits.ALL_JUMPS.check(count * jumps)
-    limits.PATH_JUMPS.check(path_jumps)
-    half = -(-jumps // (2 * kernel.BLOCK))
+    limits.ALL_EVENTS.check(count * jumps * per_jump)
+    limits.PATH_JUMPS.check(path_steps := math.ceil(path_jumps * per_jump))
+    half = math.ceil(jumps * per_jump / (2 * kernel.BLOCK))
     blocks = np.array([-(-half // 2), half, half])
     if not all(0 < level < 1 for level in quantiles):
         raise InputError("the levels of quantiles must lie strictly between 0 and 1")
@@ -111,20 +128,21 @@ def simulate(
     with float64():
         key = run(kernel.new_key, (), rng.integers(2**62))
         totals, estimates, kept = _replicate(padded(system), starts, key, blocks)
-        stays = path_jumps and run(kernel.record, (path_jumps,), padded(system), starts[0], key)
+        stays = path_steps and run(kernel.record, (path_steps,), padded(system), starts[0], key)
         path = paths.of(jax.device_get(stays), source, slots) if stays else None
 
-    time, area, cost, wrong, samples, deliveries = (part[:, 1:] for part in totals)
+    time, area, cost, wrong, samples, deliveries, aoi, peaks, errors = (x[:, 1:] for x in totals)
     ages, resolution = statistics.quantiles(kept.reshape(-1, 3), quantiles), 0.0
     if slots:  # the kernel counts in slots
         length = slot_length(slots)
-        area, samples = area * length, samples / length
+        area, samples, aoi, peaks = area * length, samples / length, aoi * length, peaks * length
         cost = cost if penalty else area
         ages = {level: math.ceil(round(age, 9)) * length for level, age in ages.items()}
         # All runs of a periodic source may stop at the same point of a period.
         if (steps := period(moves, starts[0])) > 1:
             resolution = steps / jumps
-    evidence = time, deliveries, silent_estimates(system)[estimates[:, 0]], resolution
+    silent = silent_estimates(system)[estimates]
+    evidence = time, deliveries, silent[:, 0], resolution
     warning = statistics.doubt(area, *evidence, "AoII") or statistics.doubt(
         cost, *evidence, "penalty"
     )
@@ -132,18 +150,25 @@ def simulate(
         warn(f"the run was too short to have mixed: {warning}; simulate more jumps")
     times = time.sum(1)
     mean_penalty, mean_penalty_error = statistics.ratio(cost.sum(1), times, resolution)
+    mean_aoi, mean_aoi_error = statistics.ratio(aoi.sum(1), times, resolution)
+    if silent[:, -1].any():
+        mean_aoi, mean_aoi_error = math.inf, 0.0
+    mean_peak, mean_peak_error = statistics.ratio(peaks.sum(1), errors.sum(1), resolution)
+    steps = count * blocks.sum() * kernel.BLOCK
     return Simulation(
         *statistics.ratio(area.sum(1), times, resolution),
         *statistics.ratio(samples.sum(1), times, resolution),
         *statistics.ratio(times - wrong.sum(1), times, resolution),
         quantiles=ages,
-        events=int(
-            count * blocks.sum() * kernel.BLOCK + np.sum(totals.samples + totals.deliveries)
-        ),
+        events=int(steps / per_jump + np.sum(totals.samples + totals.deliveries)),
         warning=warning,
         path=path,
         mean_penalty=mean_penalty,
         mean_penalty_error=mean_penalty_error,
+        mean_aoi=mean_aoi,
+        mean_aoi_error=mean_aoi_error,
+        mean_peak=mean_peak,
+        mean_peak_error=mean_peak_error,
     )
 
 
@@ -166,7 +191,7 @@ def _replicate(system: Any, starts: np.ndarray, key: jax.Array, blocks: Integers
 
     def run_group(group: int) -> Any:
         with float64(), jax.default_device(device):  # the settings are per thread
-            runs, phases = run(kernel.begin, (), groups[group]), []
+            runs, phases = run(kernel.begin, (), system, groups[group]), []
             key = jax.random.wrap_key_data(keys[group], impl=generator)
             for start, end in pairwise(edges):
                 runs = runs._replace(totals=jax.tree.map(np.zeros_like, runs.totals))

@@ -66,12 +66,13 @@ def parser() -> argparse.ArgumentParser:
     options.plot(sub, "mean AoII against the budget")
 
     sub = command(
-        "solving:compare",
-        "set the four kinds of policy side by side",
+        "comparing:compare",
+        "set all policies side by side, with periodic sampling and the best for the AoI",
         "ternary --mu 1 --budget 0.2",
     )
     options.problem(sub)
     sub.add_argument("--budget", type=float, required=True, help=options.BUDGET)
+    sub.add_argument("--seed", type=int, default=0, help="of the simulations (default: 0)")
     options.plot(sub, "mean AoII of each policy, for budgets around this one")
 
     sub = command(
@@ -81,6 +82,10 @@ def parser() -> argparse.ArgumentParser:
     )
     options.problem(sub, mu_required=False)
     group = options.given_policy(sub)
+    group.add_argument("--period", type=float, help="sample this often, whatever the source does")
+    group.add_argument(
+        "--aoi-threshold", type=float, metavar="AGE", help="sample when the AoI has reached this"
+    )
     group.add_argument("--budget", type=float, help="simulate the best policy within this budget")
     sub.add_argument(
         "--policy",

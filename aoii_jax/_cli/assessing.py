@@ -1,6 +1,7 @@
 """The commands `evaluate` and `simulate`."""
 
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -60,41 +61,54 @@ def simulate(args: Namespace) -> int:
     source, channel, policy = inputs.given_problem(args)
     penalty = checked_penalty(penalty_of(policy, inputs.penalty(args)), source.states)
     inputs.start_jax(args)
-    computed: aoii.Solution | aoii.Averages
+    if args.period is not None:
+        policy = aoii.PeriodicPolicy(args.period)
+    elif args.aoi_threshold is not None:
+        policy = aoii.AgePolicy(args.aoi_threshold)
+    computed: Any = None
     with working("simulating"):
         if policy is None:
-            policy = computed = aoii.solve(
-                source, channel, args.budget, args.policy, penalty=penalty
-            )
-        else:
-            computed = aoii.evaluate(source, channel, policy, penalty=penalty)
+            policy = aoii.solve(source, channel, args.budget, args.policy, penalty=penalty)
+            computed = policy
         size = {"jumps": args.jumps, "replications": args.replications, "penalty": penalty}
         run = aoii.simulate(
             source, channel, policy, args.seed, path_jumps=_PATH_JUMPS * bool(args.plot), **size
         )
+        with suppress(InputError):  # the simulator takes more than the formulas do
+            computed = computed or aoii.evaluate(source, channel, policy, penalty=penalty)
     if run.path:
         pictures.save(args.plot, aoii.plots.sample_path(run.path, pictures.panels(rows=2)))
     if args.json:
         simulated = {name: value for name, value in vars(run).items() if name != "path"}
-        context = {"computed": _averages(computed), "unit": source.unit} | channel.fields()
+        context = {
+            "computed": computed and _averages(computed),
+            "unit": source.unit,
+        } | channel.fields()
         print(json_text(simulated | context))
     else:
         time, rate = channel.units(source.unit)
         show(channel.summary(source.unit))
         time = time and f" in{time}"
-        means = number(run.mean_penalty), f"{run.mean_penalty_error:.2g}"
+        labels = {"mean_penalty": "mean penalty"} if penalty else {}
+        labels |= {
+            "mean_aoii": f"mean AoII{time}",
+            "rate": f"rate{rate}",
+            "in_sync": "share in sync",
+        }
+        labels |= {"mean_peak": f"mean peak{time}", "mean_aoi": f"mean AoI{time}"}
+        exact = {x: number(y) for x, y in _averages(computed).items()} if computed else {}
         show(
             [
-                ["", "simulated", "standard error", "computed"],
-                *[["mean penalty", *means, number(computed.mean_penalty)]] * bool(penalty),
-                [
-                    f"mean AoII{time}",
-                    number(run.mean_aoii),
-                    f"{run.mean_aoii_error:.2g}",
-                    number(computed.mean_aoii),
-                ],
-                [f"rate{rate}", number(run.rate), f"{run.rate_error:.2g}", number(computed.rate)],
-                ["share in sync", number(run.in_sync), f"{run.in_sync_error:.2g}", ""],
+                ["", "simulated", "standard error", "computed" if computed else ""],
+                *(
+                    [
+                        label,
+                        number(vars(run)[x]),
+                        f"{vars(run)[f'{x}_error']:.2g}",
+                        exact.get(x, ""),
+                    ]
+                    for x, label in labels.items()
+                ),
                 *(
                     [f"AoII, {q:.0%} quantile", f"{age:.3g}", "", ""]
                     for q, age in run.quantiles.items()
@@ -102,7 +116,7 @@ def simulate(args: Namespace) -> int:
                 ["events", f"{run.events:,}", "", ""],
             ]
         )
-    return int(computed.status != 0)
+    return int(bool(computed and computed.status))
 
 
 def _averages(result: Any) -> dict[str, float]:

@@ -23,7 +23,7 @@ from aoii_jax._numerics.m_matrix import diagonal, inverse, off_diagonal
 from aoii_jax._smdp.cycles import Cycles
 
 # Up to this size N small inverses cost no more than one shared inverse with its safeguard.
-_SEPARATE_UP_TO = 12
+SEPARATE_UP_TO = 12
 # The shared inverse may cancel this factor of accuracy before a row gets an inverse of its own.
 _MAX_CANCELLATION = 1e4
 
@@ -93,7 +93,7 @@ def with_inverses(
         )
         return x[..., j, :] @ times, chain(lambda u: u @ times.T, columns[:, j], scales[j])
 
-    if separate or n <= _SEPARATE_UP_TO:
+    if separate or n <= SEPARATE_UP_TO:
         ahead, solved = map_rows(own, n)
         return jnp.moveaxis(ahead, 0, -2), jnp.moveaxis(solved, 0, -2)
     scale = scales[0, 0]

@@ -36,7 +36,7 @@ _ESTIMATE = Solver(
     finish=per_estimate.finish,
     tangent=partial(derivatives.of_thresholds, estimate_cycles),
     working_bytes=memory.with_table,
-    tangent_bytes=partial(memory.matrices, 400),
+    tangent_bytes=partial(memory.of_gradient, 400),
     tables=PanelTables(),
 )
 _PAPER = replace(
@@ -56,7 +56,7 @@ _PAIR = replace(
     finish=per_pair.finish,
     tangent=partial(derivatives.of_thresholds, pair_cycles),
     working_bytes=memory.of_pairs,
-    tangent_bytes=partial(memory.matrices, 500),
+    tangent_bytes=partial(memory.of_gradient, 500),
     tolerance=1e-6,
 )
 _SINGLE = replace(

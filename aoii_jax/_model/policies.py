@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.checks import positive
 from aoii_jax._model.delay import Delay
 from aoii_jax._model.errors import InputError, warn
 from aoii_jax._model.penalty import Penalty
@@ -77,7 +78,35 @@ class PacedPolicy(NamedTuple):
         return not _equal(self, other)
 
 
+@dataclass(frozen=True)
+class PeriodicPolicy:
+    """Sample every `period`, whatever the source does. A new sample replaces one under way.
+
+    In slots, a period that is not whole is drawn between its neighbours.
+    """
+
+    period: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "period", positive("the period", self.period))
+
+
+@dataclass(frozen=True)
+class AgePolicy:
+    """Sample once the last sample has arrived and is `threshold` old, whatever the source does.
+
+    That is a threshold on the Age of Information. In slots the sender tries in every slot until it
+    gets through, and a threshold that is not whole is drawn between its neighbours.
+    """
+
+    threshold: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "threshold", positive("the threshold", self.threshold, zero=True))
+
+
 Policy: TypeAlias = ThresholdPolicy | PoissonPolicy | PacedPolicy
+BlindPolicy: TypeAlias = PeriodicPolicy | AgePolicy
 
 _NAMED: WeakValueDictionary[tuple, type] = WeakValueDictionary()
 
@@ -138,6 +167,11 @@ class SavedPolicy:
 
 
 def check_one_problem(given: Any) -> None:
-    """Refuse the solution of a frontier or a batch."""
+    """Refuse the solution of a frontier or a batch, and a policy that only the simulator runs."""
+    if isinstance(given, BlindPolicy):
+        raise InputError(
+            f"{type(given).__name__} does not watch the source, so only simulate takes it; compare "
+            "sets it beside the optimal policies"
+        )
     if np.ndim(getattr(given, "mean_aoii", 0.0)):
         raise InputError("this solution holds several problems; pick one with its method row")

@@ -16,6 +16,8 @@ def ratio(totals: Floats, times: Floats, resolution: float = 0.0) -> tuple[float
 
     `resolution` is a relative error that all of them may share, so that their spread hides it.
     """
+    if not times.any():
+        return 0.0, 0.0
     mean = totals.sum() / times.sum()
     error = (totals - mean * times).std(ddof=1) / times.mean() / np.sqrt(len(times))
     return float(mean), float(np.hypot(error, resolution * mean))

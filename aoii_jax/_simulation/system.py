@@ -11,13 +11,13 @@ from aoii_jax._model.channels import Channel
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.kinds import ESTIMATE, kind_of
 from aoii_jax._model.penalty import Penalty, parts_of
-from aoii_jax._model.policies import Policy
+from aoii_jax._model.policies import AgePolicy, BlindPolicy, Policy, ThresholdPolicy
 from aoii_jax._model.slots import first_slot_from, slot_length
 from aoii_jax._model.source import Source
 from aoii_jax._numerics.padding import padded_size
 from aoii_jax._simulation.delays import Delays
 from aoii_jax._simulation.draws import cumulative_of
-from aoii_jax._simulation.kernel import System
+from aoii_jax._simulation.records import System, Timer
 from aoii_jax._simulation.slots import Clock
 
 _SIZES = (4, 8, 16, 32, 64)  # each doubling adds a step to the search for the next state
@@ -47,7 +47,7 @@ def system_of(moves: Floats, channel: Channel, policy: Policy, penalty: Penalty 
         means, _, weights = channel.law
         delays = Delays.of(*channel.law) if channel.rate is None else None
         waits = 1 / moves.sum(1), cumulative, means @ weights
-        return System._make((*waits, *rule[:4], parts, None, delays))
+        return System._make((*waits, *rule[:4], parts, None, delays, None))
     if rule.idle is not None:
         raise InputError("a Poisson policy is for continuous time; in slots, give thresholds")
     length = slot_length(slots)
@@ -61,7 +61,47 @@ def system_of(moves: Floats, channel: Channel, policy: Policy, penalty: Penalty 
     )
     ages = [None if part is None else first_slot_from(part, length) for part in rule[:2]]
     counts = _scale(moves.sum(1)), cumulative, _scale(slots.success)
-    return System._make((*counts, *ages, rule.probability, None, parts, clock, None))
+    return System._make((*counts, *ages, rule.probability, None, parts, clock, None, None))
+
+
+def blind_system(
+    moves: Floats, channel: Channel, policy: BlindPolicy, penalty: Penalty | None
+) -> System:
+    """Of a sender that does not watch the source."""
+    system = system_of(moves, channel, ThresholdPolicy(np.zeros(())), penalty)
+    waits = isinstance(policy, AgePolicy)
+    interval = policy.threshold if isinstance(policy, AgePolicy) else policy.period
+    if system.clock is not None:
+        interval = round(interval / float(system.clock.length), 9)
+        if interval < 1 and not waits:
+            raise InputError(f"the period must be at least one slot, but it is {interval:g} of one")
+        clock = system.clock._replace(adopts_stale=np.True_)  # type: ignore[arg-type]
+        system, interval = system._replace(clock=clock), max(interval, 1.0)
+    elif interval == 0 and channel.instant:
+        raise InputError("on an instant channel, a threshold of zero would send without end")
+    return system._replace(timer=Timer._make((np.float64(interval), np.bool_(waits))))
+
+
+def change_rate(source: Source | Chain, channel: Channel) -> float:
+    """The jumps of the source that a sensor sees per unit time."""
+    length = slot_length(channel.slots) if channel.slots else 1.0
+    return 1 / (length * _mean_stay(moves_of(source, channel)))
+
+
+def _mean_stay(moves: Floats) -> float:
+    return float(_at_jumps(moves) @ (1 / moves.sum(1)))
+
+
+def steps_per_jump(system: System, moves: Floats) -> float:
+    """About. A blind sender adds one for each sample and each delivery."""
+    if system.timer is None:
+        return 1.0
+    interval, service = float(system.timer.interval), float(system.service)
+    if system.clock is None:
+        rate = 1 / max(interval, service * bool(system.timer.waits))
+    else:
+        rate = (1 + service) / (interval + service) if system.timer.waits else 1 / interval
+    return 1 + 2 * rate * _mean_stay(moves)
 
 
 def padded(system: System) -> System:
@@ -96,12 +136,17 @@ def starts_of(system: System, moves: Floats, rng: np.random.Generator, count: in
     Runs have a fixed number of jumps, so the distribution at a jump is the unbiased start. The one
     in time is for policies whose averages may depend on the start, to match `evaluate`.
     """
-    exits, identity = moves.sum(1), np.eye(len(moves))
-    balance = (moves / exits[:, None] - identity).T
-    balance[0] = 1.0
-    weights = np.abs(np.linalg.solve(balance, identity[0]))
-    weights /= 1 if _forgets_its_start(system) else exits
+    at_jump = system.timer is None and _forgets_its_start(system)
+    weights = _at_jumps(moves) / (1 if at_jump else moves.sum(1))
     return rng.choice(len(moves), count, p=weights / weights.sum()).astype(np.int32)
+
+
+def _at_jumps(moves: Floats) -> Floats:
+    """The stationary distribution of the state that a jump leads to."""
+    identity = np.eye(len(moves))
+    balance = (moves / moves.sum(1)[:, None] - identity).T
+    balance[0] = 1.0
+    return np.abs(np.linalg.solve(balance, identity[0]))
 
 
 def period(moves: Floats, start: int) -> int:

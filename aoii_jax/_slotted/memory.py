@@ -24,7 +24,7 @@ def working_bytes(kind: Kind, given: Given, _: int) -> float:
 def tangent_bytes(kind: Kind, given: Given) -> float:
     """Of its gradient, for which the loops store some of their states."""
     n, (entries, coupled) = given.size, _span_entries(kind, given)
-    states = (230 if coupled else 14) * n**3
+    states = (230 if coupled else 14) * n**3 + 900 * n**2
     return 8 * ((105 if given.cost is None else 220) * entries + states)
 
 

@@ -18,7 +18,7 @@ def test_help_needs_no_jax():
     code = """
 import sys
 from aoii_jax._cli.main import main
-names = "solve evaluate frontier compare simulate batch allocate fit tune replay export"
+names = "solve evaluate frontier compare simulate batch allocate fit tune replay export check"
 for command in ["", *names.split()]:
     try:
         main([*command.split(), "--help"])
@@ -26,7 +26,7 @@ for command in ["", *names.split()]:
         assert stop.code == 0
 print({"jax", "numpy"} & set(sys.modules))"""
     printed = python(code)
-    assert printed.count("usage: aoii") == 12
+    assert printed.count("usage: aoii") == 13
     assert printed.endswith("set()\n")
 
 
@@ -84,6 +84,8 @@ def test_frontier_is_tidy(run):
 def test_compare(run):
     policies = strict_json(run("compare ternary --mu 1 --budget 0.3 --json").out)["policies"]
     close(policies["pair"]["gain_over_poisson"], 1 - 0.3845722 / 0.5174297, 1e-6)
+    assert policies["periodic"].keys() == policies["pair"].keys()
+    assert policies["periodic"]["simulated"]
     assert "16.5%" in run("compare ternary --mu 1 --budget 0.3").out
 
 

@@ -34,3 +34,10 @@ def test_a_batch_has_a_row_for_each_mean(run):
 )
 def test_bad_flags_are_named(run, flags, cause):
     assert cause in run(f"solve ternary {flags} --budget 0.2", 2).err
+
+
+@pytest.mark.parametrize("policy", ["--intensity 1", "--period 2", "--aoi-threshold 2"])
+def test_what_has_no_formula_is_simulated_alone(run, policy):
+    command = f"simulate ternary --delay 1 --delay-shape 4 {policy} --jumps 1000 --replications 256"
+    assert strict_json(run(f"{command} --json").out)["computed"] is None
+    assert "mean AoI " in run(command).out
