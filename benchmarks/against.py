@@ -37,6 +37,7 @@ def run(setting: Setting) -> Iterator[Row]:
         ("solve, N = 256", _solve, 256, 22, 1),
         ("solve, N = 512", _solve, 512, 12, 1),
         ("pairs, N = 64", _pairs, 64, 12, 1),
+        ("simulate, N = 8", _simulate, 8, 12, 1),
         ("batch of 4,096, N = 8", _batch, 4096, 6, 1),
         ("batch of 4,096 under `jit`, N = 8", _jitted_batch, 4096, 4, 1),
         ('512 problems by `"paper"`, N = 8', partial(_by_method, "paper"), 512, 2, 1),
@@ -100,6 +101,10 @@ def _solve(n: int, seed: int) -> float:
 def _pairs(n: int, seed: int) -> float:
     _ = aoii.solve
     return seconds(solve, standard(n, seed), "pair")
+
+
+def _simulate(n: int, seed: int) -> float:
+    return seconds(aoii.simulate, standard(n), MU, 1.0, seed)
 
 
 @cache

@@ -4,15 +4,18 @@ import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import aoii_jax as aoii
 from benchmarks.measure import Row, Setting, isolated, solve, standard
+from benchmarks.slotted import sticky
 
 
 def run(setting: Setting) -> Iterator[Row]:
-    cases = [("estimate", 8), ("estimate", 256), ("estimate", 512), ("pair", 128)]
+    cases = [("estimate", 8), ("estimate", 256), ("estimate", 512), ("pair", 128), ("late", 16)]
     for kind, n in [("estimate", 3)] if setting.quick else cases:
         kernels, shares = isolated(_shares, kind, n)
         parts = ", ".join(f"{part} {share:.0%}" for part, share in shares if share >= 0.02)
@@ -37,6 +40,8 @@ def _shares(kind: str, n: int) -> tuple[int, list[tuple[str, float]]]:
 
     from aoii_jax._runtime.programs import Program
 
+    late = partial(solve, sticky(n), "pair", aoii.Slots(0.8, "late"))
+    task = late if kind == "late" else partial(solve, standard(n), kind)
     call, used = Program.__call__, {}
 
     def noted(program: Program, *arguments: Any) -> Any:
@@ -44,14 +49,14 @@ def _shares(kind: str, n: int) -> tuple[int, list[tuple[str, float]]]:
         return call(program, *arguments)
 
     with patch.object(Program, "__call__", noted):
-        solve(standard(n), kind)
+        task()
     texts = [executable.result().as_text() for executable in used.values()]
     origins = {re.findall(r"HloModule ([^,]+)", text)[0]: _origins(text) for text in texts}
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, profiler_options=options):
-            solve(standard(n), kind)
+            task()
         trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     times: Counter[str] = Counter()
     kernels = 0

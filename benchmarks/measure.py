@@ -40,7 +40,7 @@ def standard(size: int, seed: int = 0) -> np.ndarray:
     return aoii.examples.random(size, seed).generator
 
 
-def solve(Q: Any, policy: str = "estimate", mu: float = MU, **options: Any) -> None:
+def solve(Q: Any, policy: str = "estimate", mu: Any = MU, **options: Any) -> None:
     if not aoii.solve(Q, mu, BUDGET, policy, **options).converged:
         raise RuntimeError("a timed solve did not converge")
 

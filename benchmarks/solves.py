@@ -50,6 +50,12 @@ def run(setting: Setting) -> Iterator[Row]:
         f"a weighted, quadratic, capped penalty, N = {n}",
         f"{isolated(_penalised, n):.2f} standard solves",
     )
+    yield Row(f"a fixed delay, N = {n}", f"{isolated(_delayed, n):.2f} standard solves")
+
+
+def _delayed(n: int) -> float:
+    Q, link = standard(n), aoii.Delay(1 / MU, np.inf)
+    return median_ratio(partial(solve, Q, mu=link), partial(solve, Q), 15)
 
 
 def _penalised(n: int) -> float:

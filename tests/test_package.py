@@ -113,3 +113,7 @@ def test_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch, caps
         printed = capsys.readouterr().out
         for line in shown:
             assert re.search(rf"(?<![\w.-]){re.escape(line)}(?![\w.]\w|\w)", printed), line
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {aoii.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

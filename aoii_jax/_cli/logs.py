@@ -114,7 +114,7 @@ def tune(args: Namespace) -> int:
         ]
     )
     if run := tuned.verdict:
-        print(f"\nTuned without them, on the last {_extent(run)}:\n")
+        print(f"\nA policy tuned on the start of the log, replayed on the last {_extent(run)}:\n")
         show_verdict(run, bool(penalty))
     else:
         print("\nThe log is too short to tell whether the policy beats a debounce.")

@@ -30,6 +30,11 @@ class SamplePath:
     unit: str | None
     slots: Slots | None = None
 
+    def to_log(self) -> dict[str, Any]:
+        """The source's changes as the columns `time` and `state`, which `fit` and `tune` take."""
+        changes = np.diff(self.state, prepend=-1) != 0
+        return {"time": self.time[changes], "state": np.take(self.states, self.state[changes])}
+
 
 def of(stays: Any, source: Source | Chain, slots: Slots | None) -> SamplePath:
     """The path of the stays that the kernel recorded."""

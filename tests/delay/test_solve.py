@@ -170,6 +170,6 @@ def test_the_simulator_and_a_replay_draw_it(link):
     assert abs(run.mean_aoii - exact.mean_aoii) < 4 * run.mean_aoii_error
     assert abs(run.rate - exact.rate) < 4 * run.rate_error
     path = aoii.simulate(TERNARY, link, ages, jumps=1000, path_jumps=20_000).path
-    log = aoii.read_log({"time": path.time, "state": path.state}, unit="s")
+    log = aoii.read_log(path.to_log(), unit="s")
     replayed = aoii.replay(log, np.take(ages, list(map(int, log.states))), link, runs=2)
     close(replayed.mean_aoii, exact.mean_aoii, 0.06)
