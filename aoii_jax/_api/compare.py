@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from aoii_jax._api.channels import check_applies
 from aoii_jax._api.results import Solution
 from aoii_jax._api.simulate import Simulation, simulate
-from aoii_jax._api.solve import frontier
+from aoii_jax._api.solve import solve
 from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.checks import is_traced, positive
 from aoii_jax._model.errors import AoIIWarning, InputError, LimitError, warn
@@ -26,6 +26,7 @@ _FIGURES = "mean_aoii", "mean_penalty", "rate", "mean_aoi"
 _ERROR = 0.005  # the relative standard error at which a simulation stops
 _REPLICATIONS, _FEWEST_JUMPS, _FEWEST_SAMPLES = 256, 1000, 50  # the last two in each
 _MOST_EVENTS = 3e8  # of one simulation
+_SELDOM = 1e-4  # samples per jump; so long a simulation would not pay for a mean AoI alone
 
 
 class Row(NamedTuple):
@@ -78,40 +79,52 @@ def compare(Q: Any, mu: Any, budgets: Any, penalty: Penalty | None = None, *, se
     return table
 
 
-def compared(
-    source: Any, channel: Channel, budgets: Any, penalty: Any, seed: int = 0
-) -> Iterator[Row]:
-    """By policy, and then by budget."""
+def compared(source: Any, channel: Channel, budgets: Any, penalty: Any, seed: int) -> list[Row]:
+    """By policy, and then by budget. Each warning names the two."""
     budgets = [positive("the budget", one, infinite=True) for one in np.ravel(budgets)]
     if not budgets:
         raise InputError("compare needs at least one budget")
-    penalty = checked_penalty(penalty, source.states)
+    penalty, rows = checked_penalty(penalty, source.states), []
     check_applies(channel, "single", len(source), penalty)
-    for kind in KINDS:
-        try:
-            with working(f"solving for {KINDS[kind].description}", logged=False):
-                check_applies(channel, kind, len(source), penalty)
-                rows = frontier(source, channel, budgets, kind, penalty=penalty)
-        except LimitError as error:
-            if kind == "estimate":
-                raise
-            warn(f"policy {kind} is left out: {error}")
-            continue
-        except InputError:  # the channel or the penalty does not allow it
-            continue
-        for budget, best in zip(budgets, map(rows.row, range(len(budgets))), strict=True):
-            run = _simulated(source, channel, best, best.rate, None, seed)
-            yield Row(kind, budget, best.rate, best, run if run and not run.warning else None)
-    for name, rival in RIVALS.items():
-        for budget in budgets:
-            policy, rate = rival(channel, budget)
-            with working(f"simulating policy {name}", logged=False):
-                run = _simulated(source, channel, policy, rate, penalty, seed)
-            if run is None or run.warning:
-                verdict = f"in doubt: {run.warning}" if run else "left out: it samples too often"
-                warn(f"policy {name} at the budget {budget:g} is {verdict}")
-            if run:
-                yield Row(name, budget, rate, None, run)
+    for name, budget in product([*KINDS, *RIVALS], budgets):
+        with (
+            working(f"comparing policy {name}", logged=False),
+            warnings.catch_warnings(record=True, action="always") as notices,
+        ):
+            row = (_solved if name in KINDS else _rival)(
+                source, channel, name, budget, penalty, seed
+            )
+        for notice in notices:
+            warn(f"policy {name} at the budget {budget:g}: {notice.message}")
+        rows += [row] if row else []
+    return rows
+
+
+def _solved(
+    source: Any, channel: Channel, kind: str, budget: float, penalty: Any, seed: int
+) -> Row | None:
+    try:
+        best = solve(source, channel, budget, kind, penalty=penalty)
+    except InputError as error:
+        if kind == "estimate":
+            raise
+        if isinstance(error, LimitError):  # otherwise the channel or the penalty does not allow it
+            warn(f"it is left out, since {error}")
+        return None
+    seldom = 0 < best.rate < _SELDOM * change_rate(source, channel)
+    run = None if seldom else _simulated(source, channel, best, best.rate, None, seed)
+    return Row(kind, budget, best.rate, best, None if run and run.warning else run)
+
+
+def _rival(
+    source: Any, channel: Channel, name: str, budget: float, penalty: Any, seed: int
+) -> Row | None:
+    policy, rate = RIVALS[name](channel, budget)
+    if (run := _simulated(source, channel, policy, rate, penalty, seed)) is None:
+        warn("it is left out, since it samples too often to be simulated")
+    elif run.warning:
+        warn(f"the simulation is in doubt: {run.warning}")
+    return run and Row(name, budget, rate, None, run)
 
 
 def _simulated(
