@@ -124,7 +124,7 @@ def _rival(
         warn("it is left out, since it samples too often to be simulated")
     elif run.warning:
         warn(f"the simulation is in doubt: {run.warning}")
-    return run and Row(name, budget, rate, None, run)
+    return Row(name, budget, rate, None, run) if run else None
 
 
 def _simulated(

@@ -1,4 +1,5 @@
 import math
+import warnings
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ from scipy.linalg import expm
 
 import aoii_jax as aoii
 from aoii_jax._delay.attempt import Attempt, Law
-from tests.hard import failure
+from tests.hard import FAMILIES, failure, hard_problem, with_delay
 from tests.helpers import DELAYS, TERNARY, close, delayed_problem, quiet
 
 FIXED, ERLANG = aoii.Delay(1, np.inf), aoii.Delay(1, 4)
@@ -108,6 +109,26 @@ def test_gradients_in_the_source_and_the_mean(policy, x64):
 @pytest.mark.parametrize("law", ["fixed", "bursty"])
 def test_hard_problems(law):
     assert not [why for seed in range(45) if (why := failure("estimate", seed, 4, time=law))]
+
+
+def misses(law, seeds):
+    """In standard errors, of the hard problems whose optimum a short run can show."""
+    for seed in seeds:
+        problem = with_delay(hard_problem(seed, 4), law)
+        with warnings.catch_warnings(record=True, action="always") as doubts:
+            best = aoii.solve(**problem | {"budget": problem["budget"] * 100})
+            run = aoii.simulate(problem["Q"], best.mu, best, seed, jumps=2000, replications=256)
+        if not doubts and seed % len(FAMILIES) in (0, 1, 3, 6):  # no state of these is rare
+            yield (run.mean_aoii - best.mean_aoii) / run.mean_aoii_error
+            yield (run.rate - best.rate) / (run.rate_error or 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["fixed", "bursty"])
+def test_hard_problems_against_the_simulator(law):
+    found = np.abs(list(misses(law, range(36))))
+    assert found.size > 16
+    assert found.max() < 4.5
 
 
 @quiet
