@@ -12,7 +12,7 @@ from aoii_jax._continuous import derivatives, screening
 from aoii_jax._continuous.problem import Problem
 from aoii_jax._continuous.solvers import MODEL as CONTINUOUS
 from aoii_jax._delay.attempt import Law, log_success
-from aoii_jax._delay.last_phase import DelayTables, delay_cycles
+from aoii_jax._delay.retries import DelayTables, delay_cycles
 from aoii_jax._model.arrays import Index, Value
 from aoii_jax._model.errors import LimitError, Status
 from aoii_jax._model.kinds import ESTIMATE, SINGLE, Kind
