@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aoii_jax._continuous.solvers import MODEL as CONTINUOUS
-from aoii_jax._delay.solvers import MODEL as DELAY
+from aoii_jax._continuous.solvers import SOLVERS as CONTINUOUS
+from aoii_jax._delay.solvers import SOLVERS as DELAY
 from aoii_jax._model.arrays import Value
 from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.checks import is_traced
@@ -23,9 +23,9 @@ from aoii_jax._problem.cost import Cost
 from aoii_jax._runtime.effort import Effort
 from aoii_jax._runtime.programs import run
 from aoii_jax._slotted.problem import polled
-from aoii_jax._slotted.solvers import MODEL as SLOTTED
+from aoii_jax._slotted.solvers import SOLVERS as SLOTTED
 
-MODELS = {"continuous": CONTINUOUS, "slotted": SLOTTED, "delay": DELAY}
+FAMILIES = {"continuous": CONTINUOUS, "slotted": SLOTTED, "delay": DELAY}
 
 
 def channel_argument(mu: Any) -> Channel:
@@ -58,7 +58,7 @@ def broadcast(channel: Channel, shape: tuple[int, ...]) -> Channel:
 
 def class_for(channel: Channel, kind: str) -> PolicyClass:
     """What the channel offers for a kind of policy."""
-    if (policies := MODELS[channel.model].class_of(kind)) is None:
+    if (policies := FAMILIES[channel.family].class_of(kind)) is None:
         raise channel.refusal(KINDS[kind].description)
     return policies
 
@@ -72,7 +72,7 @@ def check_applies(channel: Channel, kind: str, size: int, penalty: Penalty | Non
     breaks = [part for part in breaks if not is_traced(getattr(penalty, part))]
     if breaks and not policies.takes_breaks:
         what = f"penalty with a {' or a '.join(breaks)}"
-        if not class_for(channel, "estimate").takes_breaks:
+        if not class_for(channel, "estimate").takes_breaks:  # then no other policy would help
             raise channel.refusal(f"a {what}")
         raise InputError(f"{policies.kind.description} takes no {what}")
 
@@ -81,7 +81,7 @@ def given_of(matrices: Any, channel: Channel, cost: Cost | None) -> Any:
     """The arrays that the solvers take, of one source or a stack of them."""
     if channel.slots and not channel.takes_chain:
         matrices = _polled(matrices, np.float64(channel.slots.slot))
-    return MODELS[channel.model].given(matrices, channel, cost)
+    return FAMILIES[channel.family].given(matrices, channel, cost)
 
 
 def cost_of(penalty: Penalty | None, size: int) -> Cost | None:

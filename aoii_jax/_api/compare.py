@@ -62,7 +62,8 @@ def compare(Q: Any, mu: Any, budgets: Any, penalty: Penalty | None = None, *, se
     The policies are the four of `solve`; "periodic", which samples at fixed times; and "aoi", the
     threshold on the Age of Information that is best for the AoI itself. The means of the last two
     are `simulated`, and so is every `mean_aoi`. Each figure has a column with its standard error,
-    which is zero if it is exact. A simulation goes on until that is half a percent, or warns.
+    which is zero if it is exact. A simulation goes on until that is under 1%, or warns.
+    An optimal policy that sends too rarely for a run to settle has NaN for its `mean_aoi`.
 
     Args:
         Q, mu, penalty: as `solve` takes them.

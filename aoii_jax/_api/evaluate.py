@@ -13,7 +13,7 @@ from aoii_jax._api.arguments import (
     problem_arguments,
     scalar_argument,
 )
-from aoii_jax._api.channels import MODELS, channel_argument, check_applies, class_for
+from aoii_jax._api.channels import FAMILIES, channel_argument, check_applies, class_for
 from aoii_jax._api.outcome import warn_if_unresolved
 from aoii_jax._api.results import Averages, RelativeValues
 from aoii_jax._api.settling import warn_if_unsettled
@@ -136,7 +136,7 @@ def _run(
         given = solver.padded_problem(given)
         policy = jax.tree.map(lambda part: padded_array(part, given.size), policy)
     effort = Effort.of(given.size, repeated=True, heavy=solver.stages[-1].heavy)
-    return run(function, (channel.model, way), given, policy, effort=effort)
+    return run(function, (channel.family, way), given, policy, effort=effort)
 
 
 def _raise_for(code: Any) -> None:
@@ -147,10 +147,10 @@ def _raise_for(code: Any) -> None:
 
 
 def _screened_cycles(
-    model: str, way: str, given: Any, policy: Policy
+    family: str, way: str, given: Any, policy: Policy
 ) -> tuple[Any, Cycles, jax.Array]:
     valid = jnp.stack([met.all() for *_, met in kind_of(policy).conditions(policy)]).all()
-    policies = cast(PolicyClass, MODELS[model].class_of(kind_of(policy).name))
+    policies = cast(PolicyClass, FAMILIES[family].class_of(kind_of(policy).name))
     status = policies.solvers["auto"].screen(given, valid)
     problem = given.problem(status == Status.OK)
     policy = jax.tree.map(lambda part: jnp.where(status == Status.OK, part, 1.0), policy)
@@ -158,18 +158,18 @@ def _screened_cycles(
     return problem, result, first_true((status != 0, status), (own != 0, own))
 
 
-def _cycles(model: str, way: str, given: Any, policy: Policy) -> tuple[Cycles, jax.Array]:
-    _, result, status = _screened_cycles(model, way, given, policy)
+def _cycles(family: str, way: str, given: Any, policy: Policy) -> tuple[Cycles, jax.Array]:
+    _, result, status = _screened_cycles(family, way, given, policy)
     return void(result, status, given, policy), status
 
 
 def _averages(
-    model: str, way: str, given: Any, policy: Policy
+    family: str, way: str, given: Any, policy: Policy
 ) -> tuple[Averages, jax.Array, Scalar]:
     """And the number of estimates or groups that are never left, and the settling time."""
-    problem, result, status = _screened_cycles(model, way, given, policy)
+    problem, result, status = _screened_cycles(family, way, given, policy)
     never = (kind_of(policy) is not POISSON) & jnp.isinf(policy[0]).any()
-    values, own = MODELS[model].long_run(problem, result, never)
+    values, own = FAMILIES[family].long_run(problem, result, never)
     kept = jnp.maximum((result.moves.sum(1) <= 0).sum(), 2 * values.multichain)
     status = first_true((status != 0, status), (True, own))
     aoii, rate, mean = void((values.mean_aoii, values.rate, values.mean), status, given, policy)

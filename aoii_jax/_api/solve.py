@@ -155,7 +155,7 @@ def _solve(
         result = solution_of(best, how, channel, amount, priced, source, penalty)
         if is_transformed:
             return result
-        if doubt := channel.doubt(how.policy, given.matrix):
+        if doubt := channel.start_dependence(how.policy, given.matrix):
             warn(doubt)
         else:
             warn_if_unsettled(best.settling_time, given.generator)

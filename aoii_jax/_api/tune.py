@@ -92,7 +92,10 @@ def tune(
             "and solve that with Slots"
         )
     if channel.rate is None:
-        raise channel.refusal("tune")
+        raise InputError(
+            "tune is for an exponential delay. Tune with the same mean, and replay with this "
+            "Delay; or fit a source, and solve or simulate that"
+        )
     log = as_log(log, options)
     stays, size = Stays.of(log), len(log.states)
     if stays.changes < 2:

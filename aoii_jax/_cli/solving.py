@@ -50,7 +50,7 @@ def solve(args: Namespace) -> int:
         print(json_text(records(best)[0] | about | {"history": vars(best.history)}))
     else:
         show_solution(best, args.policy)
-        if args.policy == "estimate" and len(source) in _CHEAP_PAIRS and channel.model != "delay":
+        if args.policy == "estimate" and len(source) in _CHEAP_PAIRS and channel.family != "delay":
             gain = "may do better" if channel.late else "finds the optimum over all policies"
             print(f"\n--policy pair {gain}, and is quick at this size.")
     return 0 if best.converged else 1

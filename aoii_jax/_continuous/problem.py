@@ -22,7 +22,7 @@ class Problem(NamedTuple):
     """See `_problem/cost.py` for the measures, pieces and breaks of the penalty."""
 
     rates: Matrix  # the generator with a zero diagonal
-    delay: Scalar  # 1 / mu; zero on an instant channel
+    delay: Scalar  # 1 / mu; zero on an instant channel, and beside a `law`
     cost: Cost | None = None
     real_size: Index | None = None  # see `_problem/given.py`
     law: Any = None  # of a delay that is not exponential, which `_delay` adds to an instant channel

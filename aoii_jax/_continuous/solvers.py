@@ -24,7 +24,7 @@ from aoii_jax._continuous.screening import Given, screen, screen_one_piece
 from aoii_jax._model.errors import Status
 from aoii_jax._model.kinds import ESTIMATE, PAIR, POISSON, SINGLE
 from aoii_jax._numerics.loops import batch_any
-from aoii_jax._problem.classes import Model, PolicyClass
+from aoii_jax._problem.classes import ChannelSolvers, PolicyClass
 from aoii_jax._smdp.cycles import Cycles
 from aoii_jax._smdp.evaluation import Evaluation, determine_values, stationary
 from aoii_jax._smdp.solver import Solver, Tables
@@ -97,4 +97,4 @@ def _long_run(problem: Problem, cycles: Cycles, never: jax.Array) -> tuple[Evalu
     return values, values.multichain * cause
 
 
-MODEL = Model(_CLASSES, lambda Q, channel, cost: Given(Q, channel.rate, cost), _long_run)
+SOLVERS = ChannelSolvers(_CLASSES, lambda Q, channel, cost: Given(Q, channel.rate, cost), _long_run)

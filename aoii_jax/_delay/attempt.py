@@ -19,7 +19,7 @@ from aoii_jax._model.arrays import Value, Vector
 
 # A state keeps this chance of a delivery where the true one underflows, and so stays reachable.
 _LEAST_SUCCESS = 1e-100
-# A small tail is summed term by term. Within these bounds the terms fall at last by a third each.
+# A small tail is summed term by term. Far out, each term is then at most a third of the last.
 _SUMMED_UP_TO, _TERMS = 2.0, 48
 
 

@@ -50,12 +50,12 @@ class LastPhase(NamedTuple):
         problem: Problem,
         x: Polynomials,
         costs: Polynomials,
-        first: Matrix,
+        x_at_start: Matrix,
         ends: tuple[Scalar, Scalar],
     ) -> tuple[Polynomials, Polynomials]:
         """The moves and the costs on a panel, from those of an instant channel.
 
-        Those costs go on from the last panel, and so hold the phase from x at the `first` age.
+        Those costs go on from the last panel, so the phase at the start is taken out of them.
         """
         start, half = ends[0], (ends[1] - ends[0]) / 2
         attempts, _ = _attempts(problem, self.attempt, x, 0)
@@ -68,7 +68,7 @@ class LastPhase(NamedTuple):
         moves = attempts * self.attempt.success
         plain = attempts.sum(-1), weighted[:, 0, -1], moves.sum(-1)
         samples, time, leaving = (polynomials.padded(row, len(costs)) for row in plain)
-        held = self.integrals(problem, first, jnp.full(len(first), start))
+        held = self.integrals(problem, x_at_start, jnp.full(len(x_at_start), start))
         length = costs[:, LENGTH].at[0].add(-held[0]) + time
         areas += costs[:, AREA:].at[0].add(-held[1:])
         return moves, jnp.concatenate([jnp.stack([samples, length, leaving], 1), areas], 1)
@@ -79,7 +79,7 @@ class DelayTables(PanelTables):
 
     def empty(self, problem: Problem, budget: Scalar, capacity: int) -> Table:
         table, x = super().empty(problem, budget, capacity), first_jump(problem.rates)
-        attempts, phase = _from(problem, x)
+        attempts, phase = _attempts_and_phase(problem, x)
         time, *areas = phase.integrals(problem, x, table.first.age)
         length, leaving = table.first.costs[LENGTH] + time, attempts @ phase.attempt.success
         first = table.first._replace(costs=jnp.stack([attempts.sum(1), length, leaving, *areas]))
@@ -96,7 +96,7 @@ def delay_cycles(
     """As `estimate_cycles`."""
     instant, too_long = estimate_cycles(problem, thresholds, way)
     x, scale = instant.moves, jnp.exp(instant.log_scale)
-    attempts, phase = _from(problem, x)
+    attempts, phase = _attempts_and_phase(problem, x)
     ages = jnp.where(instant.samples > 0, thresholds, 0.0)
     time, *areas = scale * phase.integrals(problem, x, ages)
     cycles = Cycles(
@@ -110,7 +110,7 @@ def delay_cycles(
     return cycles, too_long
 
 
-def _from(problem: Problem, x: Matrix) -> tuple[Matrix, LastPhase]:
+def _attempts_and_phase(problem: Problem, x: Matrix) -> tuple[Matrix, LastPhase]:
     """The attempts from x on, and the phase."""
     attempt = Attempt.of(problem.law, problem.exit_rates, problem.degree)
     attempts, tails = _attempts(problem, attempt, x, problem.degree + 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoii_jax._continuous import derivatives, screening
 from aoii_jax._continuous.problem import Problem
-from aoii_jax._continuous.solvers import MODEL as CONTINUOUS
+from aoii_jax._continuous.solvers import SOLVERS as CONTINUOUS
 from aoii_jax._delay.attempt import Law, log_success
 from aoii_jax._delay.retries import DelayTables, delay_cycles
 from aoii_jax._model.arrays import Index, Value
@@ -20,7 +20,8 @@ from aoii_jax._numerics.loops import first_true, select
 from aoii_jax._problem.classes import PolicyClass
 
 _HOPELESS = 1e-30  # the chance of a delivery in the best state
-_ATTEMPT_BYTES = 8 * 64  # for each state and component
+_ATTEMPT_BYTES = 8 * 64  # for each state and component; a gradient keeps four times as many
+_WITH_RETRIES = 1.2  # the memory of a solve, over that with an exponential delay
 
 
 class Given(screening.Given):
@@ -68,14 +69,16 @@ def _class(kind: Kind, tangent: Any) -> PolicyClass:
         tangent=partial(tangent, delay_cycles),
         tables=DelayTables(),
         working_bytes=lambda given, panels: (
-            1.2 * old.working_bytes(given, panels) + of_attempts(given)
+            _WITH_RETRIES * old.working_bytes(given, panels) + of_attempts(given)
         ),
-        tangent_bytes=lambda given: 1.2 * old.tangent_bytes(given) + 4 * of_attempts(given),
+        tangent_bytes=lambda given: (
+            _WITH_RETRIES * old.tangent_bytes(given) + 4 * of_attempts(given)
+        ),
     )
     return exponential._replace(cycles=delay_cycles, solvers={"auto": solver}, takes_breaks=False)
 
 
-MODEL = CONTINUOUS._replace(
+SOLVERS = CONTINUOUS._replace(
     classes=(_class(ESTIMATE, derivatives.of_thresholds), _class(SINGLE, derivatives.of_parameter)),
     given=lambda Q, channel, cost: Given(Q, Law(*channel.law), cost),
 )

@@ -1,4 +1,4 @@
-"""The half of each channel that needs no JAX. The other half is its `Model` in `_api/channels.py`.
+"""The half of each channel that needs no JAX. `_api/channels.py` leads to the other half.
 
 The caller's `mu` becomes a `Channel` once, by `channel_of`. All other code asks that object.
 """
@@ -25,15 +25,15 @@ from aoii_jax._model.text import in_unit
 
 @dataclass(frozen=True)
 class Channel:
-    """As it stands, this class is for the paper's channel, whose `mu` is its service rate."""
+    """The base class, and also the paper's channel, whose `mu` is its service rate."""
 
     mu: Any  # as the caller gave it; in a batch, its arrays have leading axes
 
-    axes: ClassVar[int] = 0  # of its arrays, after those
+    axes: ClassVar[int] = 0  # the trailing axes of its arrays, which are not those of a batch
     scope: ClassVar[str] = ""  # ends a sentence on what it does not take, after "... is for"
 
     @property
-    def model(self) -> str:
+    def family(self) -> str:
         """The name of its solvers."""
         return "continuous"
 
@@ -105,7 +105,7 @@ class Channel:
         """For a policy, a method or a penalty that it does not take."""
         return InputError(f"{what} is for {self.scope}")
 
-    def doubt(self, kind: str, matrix: Value) -> str | None:
+    def start_dependence(self, kind: str, matrix: Value) -> str | None:
         """Why the optimum over a kind of policy may depend on the first estimate."""
         return None
 
@@ -117,7 +117,7 @@ class Channel:
 class Slotted(Channel):
     """Of `Slots`."""
 
-    model, rate = "slotted", None
+    family, rate = "slotted", None
     scope = 'continuous time; Slots takes thresholds, which method "auto" finds without a table'
 
     @property
@@ -130,7 +130,7 @@ class Slotted(Channel):
 
     @classmethod
     def stacked(cls, parts: Sequence[Channel]) -> Channel:
-        shared = {(part.mu.timing, part.mu.slot) if part.slots else () for part in parts}
+        shared = {(part.mu.timing, part.mu.slot) for part in parts}
         if len(shared) > 1:
             raise InputError("the channels of a batch in slots may differ only in their success")
         return cls(Slots([part.mu.success for part in parts], *shared.pop()))
@@ -149,7 +149,7 @@ class Slotted(Channel):
         success = f"{own[0]:.6g}" if own.size == 1 else "by source"
         return [["channel", f"{slots}, success {success}, timing {self.mu.timing}"]]
 
-    def doubt(self, kind: str, matrix: Value) -> str | None:
+    def start_dependence(self, kind: str, matrix: Value) -> str | None:
         """If no cycle can end in a state, the monitor can rest on it only from the start."""
         always_stale = self.late and np.all(self.mu.success == 1) and kind != "pair"
         count = np.sum(np.diagonal(matrix) == 0)
@@ -169,7 +169,7 @@ class Delayed(Channel):
     scope = "an exponential delay; with any other Delay, simulate takes every policy and penalty"
 
     @property
-    def model(self) -> str:
+    def family(self) -> str:
         return "continuous" if self.mu._exponential else "delay"
 
     @property
@@ -188,8 +188,6 @@ class Delayed(Channel):
     @classmethod
     def stacked(cls, parts: Sequence[Channel]) -> Channel:
         """Components that are never drawn fill the shorter mixtures."""
-        if any(part.slots for part in parts):
-            raise InputError("the channels of a batch must be all in slots or none")
         laws = [part.law for part in parts]
         xp = sys.modules["jax"].numpy if is_traced(laws) else np
         most = max(means.shape[-1] for means, _, _ in laws)
@@ -241,6 +239,8 @@ def channel_of(mu: Any) -> Channel:
         return mu
     if isinstance(mu, list | tuple) and mu:
         parts = [channel_of(one) for one in mu]
+        if len({part.slots is None for part in parts}) > 1:
+            raise InputError("the channels of a batch must be all in slots or none")
         kind = next((type(part) for part in parts if type(part) is not Channel), Channel)
         return kind.stacked(parts)
     return next((kind for held, kind in _KINDS.items() if isinstance(mu, held)), Channel)(mu)

@@ -42,7 +42,7 @@ class PolicyClass(NamedTuple):
         return found, first_true((failed.any(), self.out_of_reach))
 
 
-class Model(NamedTuple):
+class ChannelSolvers(NamedTuple):
     """The half of a channel that needs JAX.
 
     Attributes:

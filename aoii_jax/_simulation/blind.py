@@ -82,7 +82,7 @@ def _sampled(system: System, now: State, bits: jax.Array) -> State:
     (interval, waits), delay = system.timer, system.delay(bits)
     if system.clock is None:
         interval = jnp.where(waits, jnp.maximum(interval, delay), interval)
-    else:
+    else:  # the whole part of the draw counts the attempts that would fail
         lost, whole = delay >= 1, jnp.floor(interval + uniform(bits[2]))
         interval, delay = (
             jnp.where(waits & lost, 1.0, whole),

@@ -1,5 +1,7 @@
 """From a source, a channel and a policy to what the kernel runs, and where it starts."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from scipy.linalg import expm
@@ -41,13 +43,20 @@ def moves_of(source: Source | Chain, channel: Channel) -> Floats:
 def system_of(moves: Floats, channel: Channel, policy: Policy, penalty: Penalty | None) -> System:
     """In slots, its thresholds are the numbers of the first wrong slots to send in."""
     n, kind = len(moves), kind_of(policy)
-    cumulative = cumulative_of(moves)
-    rule, parts = kind.rule(policy, n), penalty and parts_of(penalty, n)
+    rule: Any = kind.rule(policy, n)
+    shared: Any = {"cumulative": cumulative_of(moves), "probability": rule.probability}
+    shared |= {"idle": rule.idle, "penalty": penalty and parts_of(penalty, n), "timer": None}
     if not (slots := channel.slots):
         means, _, weights = channel.law
-        delays = Delays.of(*channel.law) if channel.rate is None else None
-        waits = 1 / moves.sum(1), cumulative, means @ weights
-        return System._make((*waits, *rule[:4], parts, None, delays, None))
+        return System(
+            holding=1 / moves.sum(1),
+            service=means @ weights,
+            thresholds=rule.thresholds,
+            alternative=rule.alternative,
+            clock=None,
+            delays=Delays.of(*channel.law) if channel.rate is None else None,
+            **shared,
+        )
     if rule.idle is not None:
         raise InputError("a Poisson policy is for continuous time; in slots, give thresholds")
     length = slot_length(slots)
@@ -59,15 +68,17 @@ def system_of(moves: Floats, channel: Channel, policy: Policy, penalty: Penalty 
             np.bool_(kind is ESTIMATE),
         )
     )
-    ages = [None if part is None else first_slot_from(part, length) for part in rule[:2]]
-    counts = _scale(moves.sum(1)), cumulative, _scale(slots.success)
-    return System._make((*counts, *ages, rule.probability, None, parts, clock, None, None))
+    first, second = (None if part is None else first_slot_from(part, length) for part in rule[:2])
+    counts: Any = {"holding": _scale(moves.sum(1)), "service": _scale(slots.success)}
+    counts |= {"thresholds": first, "alternative": second}
+    return System(clock=clock, delays=None, **counts, **shared)
 
 
 def blind_system(
     moves: Floats, channel: Channel, policy: BlindPolicy, penalty: Penalty | None
 ) -> System:
     """Of a sender that does not watch the source."""
+    # Its thresholds of zero are never read, except to tell that no estimate is silent.
     system = system_of(moves, channel, ThresholdPolicy(np.zeros(())), penalty)
     waits = isinstance(policy, AgePolicy)
     interval = policy.threshold if isinstance(policy, AgePolicy) else policy.period
@@ -77,7 +88,7 @@ def blind_system(
             raise InputError(f"the period must be at least one slot, but it is {interval:g} of one")
         clock = system.clock._replace(adopts_stale=np.True_)  # type: ignore[arg-type]
         system, interval = system._replace(clock=clock), max(interval, 1.0)
-    elif interval == 0 and channel.instant:
+    elif interval == 0 and system.service == 0:
         raise InputError("on an instant channel, a threshold of zero would send without end")
     return system._replace(timer=Timer._make((np.float64(interval), np.bool_(waits))))
 
@@ -93,7 +104,7 @@ def _mean_stay(moves: Floats) -> float:
 
 
 def steps_per_jump(system: System, moves: Floats) -> float:
-    """About. A blind sender adds one for each sample and each delivery."""
+    """The steps for each jump of the source, roughly. A blind sender adds two per sample."""
     if system.timer is None:
         return 1.0
     interval, service = float(system.timer.interval), float(system.service)

@@ -28,9 +28,9 @@ class State(NamedTuple):
 class _Sending(NamedTuple):
     """In one stay. Times are infinite for what does not happen."""
 
-    first: Scalar  # sample
+    first: Scalar  # when the first sample is taken
     samples: Scalar
-    taken: Scalar  # the sample that is delivered
+    taken: Scalar  # when the one that is delivered is
     delivered: Scalar
 
 

@@ -16,7 +16,8 @@ from aoii_jax._slotted.span import shortest_span
 def working_bytes(kind: Kind, given: Given, _: int) -> float:
     """Of a solve."""
     n, (entries, coupled) = given.size, _span_entries(kind, given)
-    largest = max((12 if given.cost is None else 25) * entries, (9.5 if coupled else 2.4) * n**3)
+    cubes = 2.4 if not coupled else 4.5 if given.cost is None else 9.5
+    largest = max((12 if given.cost is None else 25) * entries, cubes * n**3)
     tried = 5 * CAPACITY * (n + 6) if kind is SINGLE else 0
     return 8 * (largest + 72 * n**2 + tried)
 

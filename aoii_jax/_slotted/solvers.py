@@ -9,7 +9,7 @@ import jax
 from aoii_jax._model.channels import Channel
 from aoii_jax._model.errors import LimitError, Status
 from aoii_jax._model.kinds import ESTIMATE, PAIR, SINGLE, Kind
-from aoii_jax._problem.classes import Model, PolicyClass
+from aoii_jax._problem.classes import ChannelSolvers, PolicyClass
 from aoii_jax._slotted import answers, memory
 from aoii_jax._slotted import policy_iteration as search
 from aoii_jax._slotted.forward import is_coupled, threshold_cycles
@@ -66,4 +66,4 @@ _CLASSES = (
     _class(PAIR, search.begin_pairs, answers.finish, tolerance=1e-6),
     _class(SINGLE, search.begin_single, answers.finish_single, has_bound=False),
 )
-MODEL = Model(_CLASSES, Given.of, _long_run)
+SOLVERS = ChannelSolvers(_CLASSES, Given.of, _long_run)

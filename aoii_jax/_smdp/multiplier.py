@@ -47,7 +47,7 @@ class Move(IntEnum):
     WAIT = 0  # it is a given price, or the policy is still too far from the best at it
     NEWTON = 1  # the limited Newton step, which carries the greedy policy along
     TO_TIE = 2  # safeguarded, within a bracket
-    TOWARD_BUDGET = 3  # safeguarded, before there is a bracket: the same step, without the policy
+    TOWARD_BUDGET = 3  # safeguarded, without a bracket: the limited step, and the policy stays
 
 
 class Newton(NamedTuple):
@@ -56,7 +56,7 @@ class Newton(NamedTuple):
     typical: Scalar  # a multiplier of the right size, to leave zero with
     least_miss: Scalar  # of |log(R / target)| so far
     step_limit: Scalar  # its sign is the last direction
-    failures: Index
+    failures: Index  # in all; once safeguarded, the update stays so
     last: Vector  # (2,) the log of the multiplier and the miss, at the last update
     elasticity: Scalar  # the secant slope of the miss in the log of the multiplier
 
@@ -84,20 +84,20 @@ def newton_step(
 ) -> tuple[Scalar, Scalar]:
     """From R and its slope: the multiplier that should spend the target, and log(R / target)."""
     miss = jnp.log(rate / target)
-    step = multiplier - miss * rate / slope
+    aim = multiplier - miss * rate / slope
     # Without a slope, only the direction is known.
-    return jnp.where(jnp.isfinite(step), step, jnp.where(miss > 0, jnp.inf, 0.0)), miss
+    return jnp.where(jnp.isfinite(aim), aim, jnp.where(miss > 0, jnp.inf, 0.0)), miss
 
 
 def limit_step(
-    old: Newton, multiplier: Scalar, step: Scalar, turned: jax.Array
+    old: Newton, multiplier: Scalar, aim: Scalar, turned: jax.Array
 ) -> tuple[Scalar, Scalar]:
-    """The step within the limit on the change of log lambda, and that limit."""
+    """The multiplier aimed at, within the limit on the change of log lambda, and that limit."""
     limit = jnp.abs(old.step_limit) * jnp.where(turned, 0.5, _STEP_GROWTH)
     limit = jnp.clip(limit, _SHORTEST_STEP, _LONGEST_STEP)
     highest = jnp.where(multiplier > 0, multiplier * jnp.exp(limit), old.typical)
-    to_zero = (step <= 0) & (multiplier < _NEAR_ZERO * old.typical)
-    return jnp.where(to_zero, 0.0, jnp.clip(step, multiplier * jnp.exp(-limit), highest)), limit
+    to_zero = (aim <= 0) & (multiplier < _NEAR_ZERO * old.typical)
+    return jnp.where(to_zero, 0.0, jnp.clip(aim, multiplier * jnp.exp(-limit), highest)), limit
 
 
 def update_multiplier(
@@ -121,9 +121,9 @@ def update_multiplier(
     if discrete:
         new = old.with_secant(multiplier, jnp.log(rate / target), bracket.known)
         slope = jnp.where(multiplier > 0, new.elasticity * rate / multiplier, 0.0)
-    step, miss = newton_step(multiplier, rate, slope, target)
+    aim, miss = newton_step(multiplier, rate, slope, target)
     turned = (miss * old.step_limit < 0) & jnp.isfinite(old.least_miss)
-    limited, limit = limit_step(old, multiplier, step, turned)
+    limited, limit = limit_step(old, multiplier, aim, turned)
     progress = jnp.abs(miss) < _PROGRESS * old.least_miss
     by_cutting_plane = discrete & old.safeguarded & bracket.known
     negligible = greedy.residual <= _DECIDED * bracket.cost_difference(multiplier)

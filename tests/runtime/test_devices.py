@@ -13,7 +13,7 @@ import pytest
 import aoii_jax as aoii
 from aoii_jax._api.batch import problems_at_once
 from aoii_jax._continuous.screening import Given
-from aoii_jax._continuous.solvers import MODEL
+from aoii_jax._continuous.solvers import SOLVERS
 from aoii_jax._runtime.devices import Hardware
 from aoii_jax._runtime.rounds import solve_many
 from aoii_jax._smdp.goal import Goal
@@ -95,7 +95,7 @@ def test_export_for_cuda_has_no_host_callback(x64):
         (jax.jit(mean), (Q, 1.0, np.ones(40))),
         (jax.jit(jax.grad(mean, (0, 1, 2))), (Q, 1.0, np.ones(40))),
         (
-            jax.jit(partial(solve_many, MODEL.class_of("estimate").solvers["auto"], 16, 4)),
+            jax.jit(partial(solve_many, SOLVERS.class_of("estimate").solvers["auto"], 16, 4)),
             (
                 Given(np.stack([Q] * 8), np.ones(8), None),
                 Task(Goal(np.ones(8), np.zeros(8, bool)), np.full(8, 1e-8)),

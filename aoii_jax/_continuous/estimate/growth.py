@@ -54,8 +54,8 @@ def extend(
 
     table = loop(lambda t: lacking(t) & ~t.full, _add_panel, _at_resolution(table, resolution))
     full = lacking(table) & table.full
-    has_breaks = table.problem.cost is not None and table.last_phase is None
-    return _with_boundary_layers(table) if has_breaks else table, full
+    has_layers = table.problem.cost is not None and table.last_phase is None
+    return _with_boundary_layers(table) if has_layers else table, full
 
 
 def _at_resolution(table: Table, asked: Resolution) -> Table:
@@ -95,9 +95,9 @@ def _add_panel(table: Table, wanted: jax.Array) -> Table:
     area = areas.integrated(slopes, width).at[0].add(old.costs[AREA:])
     length = polynomials.integral(leaving * width / 2).at[0].add(old.costs[LENGTH])
     plain = [polynomials.padded(row, len(area))[:, None] for row in (samples, length, leaving)]
-    kept, costs = poly, jnp.concatenate([*plain, area], 1)
+    stored_moves, costs = poly, jnp.concatenate([*plain, area], 1)
     if table.last_phase is not None:
-        kept, costs = table.last_phase.on_panel(problem, poly, costs, live, (start, end))
+        stored_moves, costs = table.last_phase.on_panel(problem, poly, costs, live, (start, end))
 
     # Each row goes to the end of the panel, or to the place s where it falls below the cutoff.
     cutoff = table.cutoff * table.resolution.depth
@@ -120,7 +120,7 @@ def _add_panel(table: Table, wanted: jax.Array) -> Table:
 
     is_new_edge = accepted & (jnp.arange(table.edges.size) == table.used + 1)
     return table._replace(
-        memory=Memory(stored(table.memory.moves, kept), buffer),
+        memory=Memory(stored(table.memory.moves, stored_moves), buffer),
         costs=stored(table.costs, costs),
         slopes=jax.tree.map(stored, table.slopes, parts),
         edges=jnp.where(is_new_edge, end, table.edges),

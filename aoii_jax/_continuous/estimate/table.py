@@ -56,7 +56,7 @@ class Entry(NamedTuple):
 
     age: Vector
     ended: jax.Array  # (N,) the row goes no further
-    moves: Matrix
+    moves: Matrix  # with a `last_phase`, those of an instant channel, which are x
     costs: jax.Array  # (rows of `Table.costs`, N)
 
 

@@ -55,7 +55,7 @@ class _Sweep(NamedTuple):
     buffer: jax.Array  # of the Taylor steps
 
 
-class _Merged(NamedTuple):
+class _Thresholds(NamedTuple):
     """The thresholds that a step has passed at once, as (N, N) matrices."""
 
     offset: Matrix  # from the age at which the step ends
@@ -81,30 +81,30 @@ def improve_pairs(
     terminal = terminal_condition(problem, tails, stopping, latest, horizon, accuracy.approximate)
     hopeless = trace.unfinished | stepping.out_of_reach(problem, terminal.age, thresholds.min(1))
 
-    end = lax.while_loop(
+    at_zero = lax.while_loop(
         lambda sweep: (sweep.age > 0).any() & (sweep.steps < stepping.max_steps(n)) & ~hopeless,
         partial(_step, problem, stopping, accuracy),
         _at_old_age(problem, terminal),
     )
 
     beta, in_sync = first_jump(problem.rates), 1 / problem.exit_rates
-    cost_to_go = end.excess + end.sending * stopping.level
+    cost_to_go = at_zero.excess + at_zero.sending * stopping.level
     advantage, sample_advantage = (beta * cost_to_go).sum(-1) - stopping.cost[:, None] * in_sync
     rounding = _rounding(problem, stopping, evaluation, multiplier)
     shortest_cycle = in_sync + (beta * tails[0, -1]).sum(1)
     residual = jnp.max(-(advantage + rounding) / shortest_cycle, initial=0.0, where=problem.real)
-    greedy = jnp.where(problem.wrong, end.thresholds, 0.0)
+    greedy = jnp.where(problem.wrong, at_zero.thresholds, 0.0)
     flux = stepping.delivery_rate(problem) * trace.density
     return Improvement(
         policy=greedy,
         advantage=advantage,
         sample_advantage=sample_advantage,
-        residual=jnp.where(hopeless | (end.age > 0).any(), jnp.nan, residual),
+        residual=jnp.where(hopeless | (at_zero.age > 0).any(), jnp.nan, residual),
         tolerance=stopping.allowance,
         changed=_changed(thresholds, greedy, trace.density),
         unsearched=stopping.allowance,
-        policy_slope=end.threshold_slope,
-        sample_slope=(flux * end.margin_slope * end.threshold_slope).sum(1),
+        policy_slope=at_zero.threshold_slope,
+        sample_slope=(flux * at_zero.margin_slope * at_zero.threshold_slope).sum(1),
         largest=off_diagonal(jnp.maximum(horizon[:, None], greedy)),
         approximate=accuracy.approximate,
     )
@@ -113,8 +113,9 @@ def improve_pairs(
 def _horizon(problem: Problem, latest: Vector, faded: Vector, accuracy: Accuracy) -> Vector:
     """The oldest age that is looked at. One that is too young only leaves a gap to close.
 
-    It is twice the latest threshold, a stay and a message: the longest such, or in an approximate
-    iteration a typical stay and four delays. With many states it is just past the age of fading.
+    It is twice the sum of the latest threshold, the longest mean stay and 40 delays; an approximate
+    iteration takes a typical stay and 4 delays. With many states, where `accuracy.fading` is over
+    1, it is just past the age at which the cycle has `faded` to next to nothing.
     """
     longest = BOUNDARY_LAYER * problem.delay + 1 / problem.exit_rates.min()
     typical = 4 * problem.delay + problem.typical_stay
@@ -179,14 +180,14 @@ def _step(problem: Problem, stopping: Stopping, accuracy: Accuracy, old: _Sweep)
 
     # 2. All rows take a Taylor step, which ends at a threshold if there is one in it.
     length = jnp.fmin(jnp.minimum(left, reach), old.next_length)
-    merged = jnp.minimum(accuracy.spacing * (piece_start + left), reach) / 2  # thresholds so near
+    merge_width = jnp.minimum(accuracy.spacing * (piece_start + left), reach) / 2
 
     def by_taylor(rows: Any, buffer: jax.Array) -> tuple[Crossing, jax.Array]:
         own, age, span = stopping.only(rows), (piece_start + left)[rows], length[rows]
         series = expand_back(
             problem, own, system.only(rows), take(excess, rows), age, old.piece[rows], span, buffer
         )
-        near = jnp.maximum(merged[rows], _SAME_AGE * span)
+        near = jnp.maximum(merge_width[rows], _SAME_AGE * span)
         return first_crossing(series, old.sending[rows], own.rounding, span, near), series.terms
 
     end, buffer = by_blocks(by_taylor, length, old.buffer)
@@ -194,14 +195,14 @@ def _step(problem: Problem, stopping: Stopping, accuracy: Accuracy, old: _Sweep)
     age, sending = piece_start + left, old.sending & ~end.crossed
 
     # 3. States whose margin is zero have their threshold here, and are not sent at younger ages.
-    found, margin = _thresholds_near(problem, end, merged, left), end.excess
+    found, margin = _thresholds_near(problem, end, merge_width, left), end.excess
     excess = jnp.where(old.sending & (problem.delay == 0), 0.0, end.excess)
     return _Sweep(
         age=age,
         piece=jnp.where(left > 0, old.piece, _piece_before(problem, age)),
         excess=excess + end.crossed * (stopping.level + found.oversent),
         sending=sending,
-        next_length=_next_length(stopping, end, sending, merged, age, old.next_length),
+        next_length=_next_length(stopping, end, sending, merge_width, age, old.next_length),
         thresholds=jnp.where(end.crossed, age[:, None] + found.offset, old.thresholds),
         margin_slope=jnp.where(end.crossed, margin[1], old.margin_slope),
         threshold_slope=jnp.where(end.crossed, found.slope, old.threshold_slope),
@@ -227,21 +228,28 @@ def _exponential_steps(
     return gone, excess.swapaxes(0, 1)
 
 
-def _thresholds_near(problem: Problem, end: Crossing, merged: Vector, left: Vector) -> _Merged:
-    """Thresholds within `merged` of the end of a step are all passed there, and then put right."""
+def _thresholds_near(
+    problem: Problem, end: Crossing, merge_width: Vector, left: Vector
+) -> _Thresholds:
+    """Thresholds within `merge_width` of the end of a step are passed there, and then put right."""
     margin = end.excess
     # A margin that a break has turned negative gives a threshold that stays on the break.
     age_per_margin = jnp.where((end.slope < 0) & (end.length > 0), -1 / end.slope, 0.0)
-    lowest = -jnp.minimum(merged, left)[:, None]
-    offset = jnp.clip(-margin[0] * age_per_margin, lowest, merged[:, None])
+    lowest = -jnp.minimum(merge_width, left)[:, None]
+    offset = jnp.clip(-margin[0] * age_per_margin, lowest, merge_width[:, None])
     # The state was sent for `offset` too long. The cost-to-go gets back mu times the margin over
     # that time: a triangle, and for its derivative a rectangle.
     oversent = stepping.delivery_rate(problem) * offset * margin * jnp.array([[[0.5]], [[1.0]]])
-    return _Merged(offset, -margin[1] * age_per_margin, oversent)
+    return _Thresholds(offset, -margin[1] * age_per_margin, oversent)
 
 
 def _next_length(
-    stopping: Stopping, end: Crossing, sending: jax.Array, merged: Vector, age: Vector, old: Vector
+    stopping: Stopping,
+    end: Crossing,
+    sending: jax.Array,
+    merge_width: Vector,
+    age: Vector,
+    last: Vector,
 ) -> Vector:
     """Step control: just past the next threshold that the slopes of the margins predict.
 
@@ -249,5 +257,7 @@ def _next_length(
     """
     margin, falling = end.excess[0], sending & (end.slope < 0)
     ahead = jnp.where(falling, (margin + stopping.rounding) / -end.slope, jnp.inf).min(1)
-    aim = jnp.maximum(jnp.maximum(_OVERSHOOT * ahead, ahead + merged / _OVERSHOOT), 1e-12 * age)
-    return jnp.where(end.crossed.any(1), aim, jnp.fmax(aim, 2 * old))
+    aim = jnp.maximum(
+        jnp.maximum(_OVERSHOOT * ahead, ahead + merge_width / _OVERSHOOT), 1e-12 * age
+    )
+    return jnp.where(end.crossed.any(1), aim, jnp.fmax(aim, 2 * last))

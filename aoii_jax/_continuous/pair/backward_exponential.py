@@ -98,11 +98,9 @@ def exponential_step_back(
         further, positive = back(kept(doublings - 1 - k), *place)
         return select(positive, further, place)
 
-    shortest = jnp.maximum(doublings - _KEPT, _LEFT_TO_TAYLOR)
-    place = lax.fori_loop(0, jnp.where(no_threshold, 0, doublings - shortest), halve, start)
+    finest = jnp.maximum(doublings - _KEPT, _LEFT_TO_TAYLOR)
+    place = lax.fori_loop(0, jnp.where(no_threshold, 0, doublings - finest), halve, start)
     # Where the squarings run out, the next step searches on, unless the age has no more digits.
-    crosses = (shortest > _LEFT_TO_TAYLOR) & (
-        kept(shortest).length <= _RESOLVED * (age - place.gone)
-    )
-    place = select(crosses, back(kept(shortest), *place)[0], place)
+    crosses = (finest > _LEFT_TO_TAYLOR) & (kept(finest).length <= _RESOLVED * (age - place.gone))
+    place = select(crosses, back(kept(finest), *place)[0], place)
     return select(no_threshold, back(whole, *start)[0]._replace(gone=most), place)

@@ -9,15 +9,16 @@ The best rule sends where the *margin* W - level is positive, and its W solves
 
     -W' = weights g(t) - eta + A W - mu max(W - level, 0).
 
+Here g is the penalty of the age, eta the average cost, and A the generator without state j.
 W grows with the age, so each margin has one zero: the threshold. The sweep goes back from an old
 age where W is known. To keep the digits of small margins, it does not store W but the *excess*
 
     y = W - level sending,
 
 which is the margin of a state that is sent, and the cost-to-go of any other. On an instant channel
-a margin is zero, and within a step mu times it, `weights g(t) - eta + A W`, stands in for its sign.
+a sent state has W = level, so a step tests the sign of mu times its margin, which stays finite.
 
-All three have the shape (2, N, N): the second matrix is the derivative of the first in lambda,
+W, level and y have the shape (2, N, N): the second matrix is the derivative of the first in lambda,
 which the search needs for its Newton step.
 """
 

@@ -69,7 +69,7 @@ def terminal_condition(
     horizon: Vector,
     approximate: Value,
 ) -> Terminal:
-    """`tails` are those of sending all states, and `latest` is a guess at the age.
+    """`tails[k, 0]` is `M^-(k + 1) weights`, and `latest` is a guess at the age.
 
     An `approximate` one skips the best rule at a horizon, which saves work and gives no bound.
     """
@@ -191,13 +191,13 @@ def _value_iteration(
 
 
 def _margins(
-    problem: Problem, level: jax.Array, cost_to_go: jax.Array, sources: jax.Array
+    problem: Problem, level: jax.Array, cost_to_go: jax.Array, forcing: jax.Array
 ) -> jax.Array:
-    """Of states that are sent. `sources` are the running cost plus W'.
+    """Of states that are sent. `forcing` are the running cost plus W'.
 
     On a fast channel `W - level` would cancel, and the equation of W gives it instead.
     """
-    times_mu = sources + cost_to_go @ problem.rates.T - cost_to_go * problem.exit_rates
+    times_mu = forcing + cost_to_go @ problem.rates.T - cost_to_go * problem.exit_rates
     slow = problem.delay * problem.exit_rates > 1
     return jnp.where(
         slow, cost_to_go - level, times_mu * jnp.where(problem.delay > 0, problem.delay, 1.0)
