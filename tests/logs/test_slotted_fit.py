@@ -67,8 +67,7 @@ def test_devices_that_take_turns_are_kept_apart():
     assert (fit(log, device="device").counts == counted() + counted(CODES[::-1])).all()
     with pytest.raises(aoii.LogError, match="device="):
         fit(log)
-    with pytest.raises(aoii.InputError, match="where= needs times"):
-        fit(log, where="device=a")
+    assert (fit(log, where="device=a").counts == counted()).all()
 
 
 def test_no_step_is_counted_over_a_blank_line_or_a_gap(tmp_path):

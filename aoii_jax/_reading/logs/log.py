@@ -2,23 +2,22 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from aoii_jax._files.files import reading
-from aoii_jax._model import units
 from aoii_jax._model.arrays import Floats, Integers
-from aoii_jax._model.checks import one_of
 from aoii_jax._model.errors import InputError, LogError, warn
 from aoii_jax._model.limits import LOG_BYTES
 from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
-from aoii_jax._reading import packing
 from aoii_jax._reading.logs import rows
-from aoii_jax._reading.logs.options import Options, bin_edges, filters, several
-from aoii_jax._reading.logs.shape import grids
+from aoii_jax._reading.logs.options import Options
+from aoii_jax._reading.logs.shape import grids, untimed
+from aoii_jax._reading.logs.shape.grids import Grid
 from aoii_jax._reading.logs.types import labels, times
 
 
@@ -27,7 +26,8 @@ class Reading:
     """What was read.
 
     Attributes:
-        columns: their names by role, and under "unused" those that have none.
+        columns: their names by role, and under "unused" those that have none. "slots" has those
+            along which each row holds a sequence.
         rows, rows_used: the rows with a time, and those that bear on the result.
         time_unit: of numeric times; None for calendar times.
         unit_assumed: nothing gave that unit, so it is the unit of the results.
@@ -130,40 +130,22 @@ def read_log(
         ignore: columns that are not what their cells or names suggest.
         sort: sort the rows by time, whatever their order suggests.
     """
-    if not isinstance(unit, str) or not unit.strip():
-        raise InputError(f"give the time unit of the results with {option('unit')}, such as s or h")
-    if decimal is not None:
-        one_of("decimal", decimal, (".", ","))
-    options = Options(
-        unit=units.unit_name(unit),
-        time=[str(name) for name in several(time)],
-        state=state or None,
-        device=device or None,
-        end=end,
-        duration=duration,
-        ignore=several(ignore),
-        where=filters(where),
-        missing=several(missing),
-        bins=[] if bins is None else bin_edges(bins),
-        gap_state=gap_state,
-        carry=carry,
-        sort=sort,
-        time_unit=time_unit,
-        time_format=time_format,
-        dayfirst=dayfirst,
-        timezone=timezone,
-        decimal=decimal,
-    )
-    longest = np.inf if max_gap is None else units.duration("max_gap", max_gap, options.unit)
-    if isinstance(log, str | os.PathLike):
-        with reading(log, LOG_BYTES) as data:
-            parsed = rows.parse(grids.from_bytes(data, options, select, encoding), options)
-    elif isinstance(log, bytes):  # a slotted fit has looked at it, and a pipe is read only once
-        parsed = rows.parse(grids.from_bytes(log, options, select, encoding), options)
-    else:
-        packing.check_no_parts(select)
-        parsed = rows.parse(grids.from_table(log), options)
-    return _intervals(parsed, options, longest, since, until)
+    given = {name: value for name, value in locals().items() if name != "log"}
+    return read(log, Options(**given).checked())
+
+
+def read(log: Any, options: Options) -> StateLog:
+    """The one way of every log, be it a file, a frame or a list."""
+    is_file = isinstance(log, str | os.PathLike)
+    with reading(log, LOG_BYTES) if is_file else nullcontext(log) as given:
+        parsed = rows.parse(*_grid(given, options))
+    return _intervals(parsed, options)
+
+
+def _grid(log: Any, options: Options) -> tuple[Grid, Options]:
+    content, options = grids.unpacked(log, options)
+    grid = untimed.grid(content, options) if options.slotted else None
+    return grid or grids.with_times(content, options), options
 
 
 def as_log(log: Any, options: dict[str, Any]) -> StateLog:
@@ -175,19 +157,20 @@ def as_log(log: Any, options: dict[str, Any]) -> StateLog:
     return log
 
 
-def _intervals(
-    parsed: rows.Parsed, options: Options, longest: float, since: Any, until: Any
-) -> StateLog:
+def _intervals(parsed: rows.Parsed, options: Options) -> StateLog:
     events, names = parsed.events, parsed.states
     time, state, span = events.time, events.state, (events.time.min(), events.time.max())
     first, last = (
         default if value is None else times.position(name, value, parsed.times, options, span)
-        for name, value, default in (("since", since, -np.inf), ("until", until, np.inf))
+        for name, value, default in (
+            ("since", options.since, -np.inf),
+            ("until", options.until, np.inf),
+        )
     )
     whole = np.diff(time) * events.joined
     duration = np.diff(np.clip(time, first, last)) * events.joined
-    # The allowance keeps a gap of exactly `longest` from being lost to a change of unit.
-    seen = events.joined & (state[:-1] >= 0) & (whole <= longest * (1 + 1e-9))
+    # The allowance keeps a gap of exactly `max_gap` from being lost to a change of unit.
+    seen = events.joined & (state[:-1] >= 0) & (whole <= options.max_gap * (1 + 1e-9))
     k = np.flatnonzero(seen & (duration > 0))
     if k.size == 0:
         limits = ", ".join(map(option, ("max_gap", "since", "until")))
@@ -199,7 +182,7 @@ def _intervals(
     used[state[k]] = used[following] = True
     renumber = np.append(np.cumsum(used[:-1]) - 1, -1)
     states = tuple(name for name, present in zip(names, used, strict=False) if present)
-    labels.warn_of_doubtful(states)
+    labels.warn_of_doubtful(states, renumber[state[k]])
     if (blank := duration * (state[:-1] == labels.BLANK)).any():
         named = f", or {option('gap_state')} to name the gaps" * parsed.plan.has_intervals
         warn(
@@ -217,7 +200,7 @@ def _intervals(
         unit_assumed=not parsed.times.calendar and parsed.time_unit is None,
         dropped=float(duration[~seen].sum() / duration.sum()),
         cut=float(1 - duration.sum() / whole.sum()),
-        plan=parsed.plan.flags,
+        plan="" if "slots" in parsed.columns else parsed.plan.flags,
     )
     parts = renumber[state[k]], renumber[following], duration[k], opens, events.row[k]
     return StateLog(states, options.unit, *parts, reading, parsed.merged)

@@ -13,6 +13,7 @@ _TIME = re.compile(
     r"fecha|hora|ora|tijd|时间|日期|日時|時刻|время|дата"
 )
 _ABOUT_TIME = {"at", "utc", "local", "changed"}
+_EARLIER = re.compile(r"prev(ious)?|prior|old|from|before|last")
 _FILLERS = {"in", "id", "name", "no", "nr", "number"}
 # By the last word that says more than that this is a time, or a name.
 _ROLES = {
@@ -61,12 +62,23 @@ def unit_in(name: str) -> str | None:
     return None if len(name.strip()) == 1 else f"{multiple[1] if multiple else ''}{unit}"
 
 
-def place(name: str, names: list[str]) -> int:
-    """The column of this name, or else of this number."""
+def is_earlier(name: str) -> bool:
+    """Whether it says that the column holds what was before the row."""
+    return any(map(_EARLIER.fullmatch, words(name)))
+
+
+def matches(name: str | None, names: list[str]) -> list[int]:
+    """The columns of this name, or else of this number."""
+    if name is None:
+        return []
     found = [k for k, own in enumerate(names) if own == name]
     found = found or [k for k, own in enumerate(names) if _folded(own) == _folded(name)]
-    found = found or [k for k in range(len(names)) if name == str(k + 1)]
-    if len(found) != 1:
+    return found or [k for k in range(len(names)) if name == str(k + 1)]
+
+
+def place(name: str, names: list[str]) -> int:
+    """The one column that matches."""
+    if len(found := matches(name, names)) != 1:
         problem = "more than one column" if found else "no column"
         raise InputError(
             f"there is {problem} {quoted([name])}; the columns are {quoted(names, 25)}"

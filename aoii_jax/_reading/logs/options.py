@@ -6,32 +6,60 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoii_jax._model import units
+from aoii_jax._model.checks import one_of
 from aoii_jax._model.errors import InputError
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 
 
 class Options(NamedTuple):
-    """See `read_log`. `where` holds the values by column and by whether they are left out."""
+    """See `read_log`. Once checked, `where` holds values by column and by whether they go."""
 
     unit: str
-    time: list[str]
-    state: str | None
-    device: str | None
-    end: str | None
-    duration: str | None
-    ignore: list[str]
-    where: dict[tuple[str, bool], list[Any]]
-    missing: list[object]
-    bins: list[float]
-    gap_state: str | None
-    carry: bool
-    sort: bool
-    time_unit: str | None
-    time_format: str | None
-    dayfirst: bool | None
-    timezone: str | None
-    decimal: str | None
+    time: Any = None
+    state: str | None = None
+    device: str | None = None
+    missing: Any = ()
+    max_gap: Any = None
+    since: Any = None
+    until: Any = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    select: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    end: str | None = None
+    duration: str | None = None
+    gap_state: str | None = None
+    bins: Any = None
+    where: Any = None
+    carry: bool = False
+    ignore: Any = ()
+    sort: bool = False
+    slotted: bool = False
     delimiter: str = ","  # of the file; beside semicolons, 1.234 may be a thousand
+
+    def checked(self) -> "Options":
+        """With lists where there may be several values."""
+        if not isinstance(self.unit, str) or not self.unit.strip():
+            raise InputError(f"give the time unit of the results with {option('unit')}, such as h")
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, (".", ","))
+        unit, gap = units.unit_name(self.unit), self.max_gap
+        return self._replace(
+            unit=unit,
+            time=[str(name) for name in _several(self.time)],
+            state=self.state or None,
+            device=self.device or None,
+            ignore=_several(self.ignore),
+            where=_filters(self.where),
+            missing=_several(self.missing),
+            bins=[] if self.bins is None else _bin_edges(self.bins),
+            max_gap=np.inf if gap is None else units.duration("max_gap", gap, unit),
+        )
 
     @property
     def named(self) -> list[str]:
@@ -45,12 +73,12 @@ class Options(NamedTuple):
         return "%" in form and not re.search(f"%[-#]?[{directives}cxFs]", form)
 
 
-def several(value: Any) -> list[Any]:
+def _several(value: Any) -> list[Any]:
     """A list, from nothing, one value or many."""
     return [] if value is None else [value] if np.isscalar(value) else list(value)
 
 
-def bin_edges(bins: Any) -> list[float]:
+def _bin_edges(bins: Any) -> list[float]:
     """The checked edges."""
     try:
         edges = np.array(bins, float).ravel()
@@ -61,7 +89,7 @@ def bin_edges(bins: Any) -> list[float]:
     return edges.tolist()
 
 
-def filters(where: Any) -> dict[tuple[str, bool], list[Any]]:
+def _filters(where: Any) -> dict[tuple[str, bool], list[Any]]:
     """From a mapping of columns to values, or from texts COLUMN=VALUE and COLUMN!=VALUE."""
     if isinstance(where, Mapping):
         return {
@@ -69,7 +97,7 @@ def filters(where: Any) -> dict[tuple[str, bool], list[Any]]:
             for column, value in where.items()
         }
     found: dict[tuple[str, bool], list[Any]] = {}
-    for text in several(where):
+    for text in _several(where):
         if not (match := re.fullmatch(r"(.+?)(!?)==?(.*)", str(text), re.DOTALL)):
             raise InputError(f"a filter is COLUMN=VALUE or COLUMN!=VALUE, not {quoted([text])}")
         found.setdefault((match[1].strip(), bool(match[2])), []).append(match[3])

@@ -6,11 +6,15 @@ import pandas as pd
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import LogError, warn
 from aoii_jax._model.options import option
+from aoii_jax._model.text import quoted
 from aoii_jax._reading.logs.events import Events
 from aoii_jax._reading.logs.options import Options
-from aoii_jax._reading.logs.types.times import Times
+from aoii_jax._reading.logs.roles.plan import Column
+from aoii_jax._reading.logs.types.kinds import Kind
+from aoii_jax._reading.logs.types.times import Times, comparable, is_one_way
 
 _HOUR, _DAY = 3600, 86400
+_FEWEST_STEPS = 5  # fewer may all go one way by chance
 
 
 def in_order(events: Events, times: Times, options: Options) -> Events:
@@ -35,6 +39,34 @@ def in_order(events: Events, times: Times, options: Options) -> Events:
             "rows were sorted by time"
         )
     return events.at(events.by_time())
+
+
+def runs_backward(
+    cells: dict[Column, pd.Series], ignored: list[Column], device: Integers, options: Options
+) -> bool:
+    """Whether rows without a time have the newest first, as an unused or ignored column shows."""
+    for column in sorted(cells, key=lambda column: -column.kind):
+        is_time = column.kind >= Kind.CLOCK or column.hint == "time"
+        if column.kind < Kind.CODE or column.distinct < 2:
+            continue
+        values, name = comparable(cells[column], options), quoted([column.name])
+        steps = pd.Series(values).groupby(device[: values.size]).diff()
+        on, back = np.sum(steps > 0), np.sum(steps < 0)
+        doubt = "the rows were read from top to bottom; if that is not their order, sort them"
+        if np.isnan(values).all():
+            if is_time or (column not in ignored and column.distinct > values.size / 2):
+                warn(f"the column {name} may hold times, which cannot be read, and {doubt}")
+        elif is_time and (on or back):
+            if is_turned := bool(back > 2 * on):
+                warn(f"the column {name} has the newest row first, so the rows were turned round")
+            if breaks := on if is_turned else back:
+                warn(
+                    f"the column {name} is out of order in {breaks} rows, and their order was kept"
+                )
+            return is_turned
+        elif back > _FEWEST_STEPS and back > on and is_one_way(steps):
+            warn(f"the column {name} counts down, as if the newest row came first, but {doubt}")
+    return False
 
 
 def _unless_sorted(problem: str) -> LogError:
@@ -122,6 +154,16 @@ def _check_runs(events: Events, times: Times, back: Integers) -> None:
         raise _unless_sorted(
             f"the time goes up and down, as in row {row}, while the states follow each other; if "
             f"the column holds durations, name it with {option('duration')}"
+        )
+    if (
+        not times.calendar
+        and back.size >= size / 4
+        and changes[0] + _FEWEST_STEPS < 0.8 * changes[1]
+    ):
+        raise _unless_sorted(
+            f"the time is in no order, as in row {row}, while the states follow each other, so it "
+            f"may be a measurement; name the time with {option('time')}, or if each row is one "
+            f"slot, fit with {option('slotted', True)}"
         )
     if pd.DataFrame({k: events[k] for k in range(3)}).duplicated()[back].all():
         return  # exports that overlap

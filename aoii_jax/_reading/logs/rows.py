@@ -10,10 +10,11 @@ from aoii_jax._model.options import option
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.events import Events, carried, from_intervals, without_ties
 from aoii_jax._reading.logs.options import Options
-from aoii_jax._reading.logs.order import in_order, past_midnight
+from aoii_jax._reading.logs.order import in_order, past_midnight, runs_backward
 from aoii_jax._reading.logs.roles import intervals, unused
 from aoii_jax._reading.logs.roles.choice import choose
 from aoii_jax._reading.logs.roles.plan import Plan, typed_columns
+from aoii_jax._reading.logs.roles.spare_labels import Log, check_labels
 from aoii_jax._reading.logs.shape.grids import Grid
 from aoii_jax._reading.logs.shape.table import Table
 from aoii_jax._reading.logs.types import labels
@@ -38,30 +39,41 @@ class Parsed(NamedTuple):
 def parse(grid: Grid, options: Options) -> Parsed:
     """The events of a log."""
     options = options._replace(delimiter=grid.delimiter)
+    if grid.spread:
+        options = options._replace(time=["1"], device="2", state="3", ignore=[], time_format=None)
     table = Table(grid, options)
-    plan, others = choose(table, typed_columns(table, options), options)
+    columns = typed_columns(table, options)
+    plan, others = choose(table, columns, options)
     if options.gap_state is not None and not plan.has_intervals:
         raise InputError(
             f"{option('gap_state')} is for intervals; give {option('end')} or {option('duration')}"
         )
     unused.check_dates(plan, others, table.head)
-    named = [column for column in others if column.hint == "device"]  # these are checked in full
-    rows = table.load(sorted({column.place for column in plan.used + named}))
+    ignored = [c for c in columns if c not in plan.used + others and c.kind != Kind.BLANK]
+    # Of these, the first rows do not show enough.
+    whole = [c for c in others if c.hint == "device" or (c.has_labels and c.distinct == 1)]
+    whole += [] if plan.time else ignored
+    rows = table.load(sorted({column.place for column in plan.used + whole}))
+    cells = {c: (rows if c in whole else table.head)[c.place] for c in ignored + others}
     if len(rows) < 2 and not plan.has_intervals:
         raise LogError("the log needs at least two rows with a time")
 
     state, states, gap = _states(rows, plan, options)
     device = plan.devices(rows)
-    starts, lengths = intervals.read(rows, plan, options, device)
-    first = plan.used[0]
-    time_unit = options.time_unit or (first.unit if first.kind == Kind.NUMBER else "s")
-    if time_unit is None and not starts.calendar:
-        unused.check_unit(table, first, others, options.unit)
-    events = Events(starts.values, state, device, rows.index.to_numpy())
+    is_turned = not (plan.time or plan.end) and runs_backward(cells, ignored, device, options)
+    way = slice(None, None, -1 if is_turned else 1)
+    starts, lengths = intervals.read(rows[way], plan, options, device[way])
+    lengths = None if lengths is None else lengths[way]
+    first, time_unit = plan.used[0], None
+    if not (grid.by_row or grid.spread):
+        time_unit = options.time_unit or (first.unit if first.kind == Kind.NUMBER else "s")
+        if time_unit is None and not starts.calendar:
+            unused.check_unit(table, first, others, options.unit)
+    events = Events(starts.values[way], state, device, rows.index.to_numpy())
+    log = Log(events, lengths, states, not plan.time or (options.slotted and not starts.calendar))
     for column in others if plan.state else ():
-        cells = (rows if column in named else table.head)[column.place]
-        unused.check_labels(column, cells, events, lengths, states)
-    del rows
+        check_labels(column, cells[column], log, options)
+    del rows, cells, log
     given = events.time.size
 
     if lengths is None:
@@ -74,9 +86,9 @@ def parse(grid: Grid, options: Options) -> Parsed:
             events, lengths = past_midnight(events.at(order), starts), lengths[order]
         events, used = from_intervals(events, lengths, gap)
     events = carried(events) if options.carry else events
-    columns = _columns(plan, table.names, options)
+    roles = {"slots": grid.spread} if grid.spread else _columns(plan, table.names, options)
     counts = table.count, table.count - used, given - used
-    return Parsed(events, states, starts, time_unit, plan, columns, *counts)
+    return Parsed(events, states, starts, time_unit, plan, roles, *counts)
 
 
 def _states(rows: pd.DataFrame, plan: Plan, options: Options) -> tuple[Integers, list[str], int]:

@@ -1,23 +1,16 @@
 """A log with one row per slot, as the steps from each slot to the next."""
 
-import os
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from aoii_jax._files.files import reading
 from aoii_jax._model.errors import InputError, LogError
-from aoii_jax._model.limits import LOG_BYTES
 from aoii_jax._model.options import option
-from aoii_jax._reading.logs import names
-from aoii_jax._reading.logs.log import StateLog, as_log
-from aoii_jax._reading.logs.shape import untimed
-from aoii_jax._reading.logs.types import labels
+from aoii_jax._reading.logs.log import StateLog, as_log, read
+from aoii_jax._reading.logs.options import Options
 
-_COUNTER = "slot number"
-_NEED_TIMES = ("unit", "time_unit", "time_format", "timezone", "max_gap", "sort", "where")
+_NEED_TIMES = ("unit", "time_unit", "max_gap", "sort")
 _JITTER = 0.25  # of a slot; a row that is off by half of one may belong to another
 _MOST_UNEVEN = 0.1  # the share of rows that may be off by more, or follow a gap
 _MOST_MERGED = 0.01
@@ -37,39 +30,33 @@ def read_steps(log: Any, options: dict[str, Any]) -> Steps:
     """`log` and `options` are those of `fit`."""
     if isinstance(log, StateLog):
         return _evenly_spaced(as_log(log, options))
-    if isinstance(log, str | os.PathLike):
-        with reading(log, LOG_BYTES) as data:
-            return read_steps(data, options)
-    if (table := untimed.table(log, options)) is not None:
-        return _by_row(table, options)
-    steps = _evenly_spaced(as_log(log, options | {"unit": options.get("unit") or "s"}))
-    found = steps.log.reading
-    if found and found.unit_assumed and not options.get("unit"):  # plain numbers stay plain
-        log = replace(steps.log, reading=replace(found, time_unit=None))
-        return steps._replace(log=log, unit=None)
-    return steps
+    given = options | {"unit": options.get("unit") or "s"}
+    log = read(log, Options(**given, slotted=True, delimiter=",").checked())
+    assert log.reading is not None
+    plain = replace(log, reading=replace(log.reading, time_unit=None))
+    if {"time", "end", "duration"}.isdisjoint(log.reading.columns):
+        return _without_times(plain, options)
+    if log.reading.unit_assumed and not options.get("unit"):  # plain numbers stay plain
+        return _evenly_spaced(plain)._replace(unit=None)
+    return _evenly_spaced(log)
 
 
-def _by_row(table: pd.DataFrame, options: dict[str, Any]) -> Steps:
-    """Each device's rows are numbered, and then read as any log is."""
+def _without_times(log: StateLog, options: dict[str, Any]) -> Steps:
+    """The rows were numbered, and only a filter can have left gaps."""
     if given := [name for name in _NEED_TIMES if options.get(name)]:
         raise InputError(
             f"{option(given[0])} needs times, but the log has none, so that each row "
             f"is one slot; leave it out, or name the time column with {option('time')}"
         )
-    device = np.zeros(len(table), int)
-    if options.get("device"):
-        device = labels.codes(table.iloc[:, names.place(options["device"], list(table))])[0]
-    numbered = table.reset_index(drop=True)
-    numbered[_COUNTER] = numbered.groupby(device).cumcount()
-    spent = dict.fromkeys(("select", "encoding"))
-    log = as_log(numbered, options | spent | {"time": _COUNTER, "unit": "slots"})
     assert log.reading is not None
-    columns = {role: own for role, own in log.reading.columns.items() if role != "time"}
-    plan = log.reading.plan.removeprefix(f"--time '{_COUNTER}' ")
-    found = replace(log.reading, columns=columns, plan=plan, time_unit=None, unit_assumed=False)
-    log = replace(log, reading=found)
-    return Steps(log, log.following >= 0, None, None, _no_repeats(log))
+    log = replace(log, reading=replace(log.reading, unit_assumed=False))
+    doubts, gaps = _no_repeats(log), log.duration > 1 + 1e-6
+    if gaps.any():
+        doubts.append(
+            f"no step was counted over the rows that {option('where')} left out, first after row "
+            f"{log.row[gaps.argmax()]}; if they are of other devices, give {option('device')} too"
+        )
+    return Steps(log, (log.following >= 0) & ~gaps, None, None, doubts)
 
 
 def _evenly_spaced(log: StateLog) -> Steps:

@@ -32,9 +32,10 @@ def choose(table: Table, columns: list[Column], options: Options) -> tuple[Plan,
     # A state column that is all blank is named in an error, and no other takes its place.
     blank = [column for column in columns if column.kind == Kind.BLANK and column not in ignored]
     named = states.by_name(free(), options) or states.by_name(blank, options)
+    named = None if named in states.earlier(free(), head) else named
     plan = plan._replace(state=plan.state or named)
     rivals: list[Moment] = []
-    if not plan.time:
+    if not plan.time and not table.by_row:
         plan, rivals = _with_time(plan, free(), head, options)
     elif len(plan.time) == 1 and not options.time_format:
         plan = plan._replace(time=starts.with_date_and_zone(plan.time[0], free(), head))

@@ -81,8 +81,19 @@ def _with_ends(
     return Intervals(both._replace(values=begun), lengths)
 
 
+def _slots(rows: pd.DataFrame, options: Options, device: Integers) -> Floats:
+    """The number of each row's slot. Rows that a filter took out leave gaps, unless regularly."""
+    lines = pd.Series(rows.index).groupby(device)
+    if {name for name, _ in options.where} <= {options.device}:
+        return lines.cumcount().to_numpy(float)
+    steps = lines.diff().abs()
+    return (steps / steps.min()).fillna(0).groupby(device).cumsum().to_numpy(float)
+
+
 def _in_sequence(rows: pd.DataFrame, plan: Plan, options: Options, device: Integers) -> Intervals:
     """Without starts, each stay begins where the one before it ends."""
+    if not plan.has_intervals:
+        return Intervals(Times(_slots(rows, options, device), 0, 1.0))
     if plan.duration:
         unit = options.time_unit or plan.duration.unit
         is_number = plan.duration.kind == Kind.NUMBER

@@ -1,15 +1,15 @@
 """Which columns say when a row begins."""
 
 import re
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from aoii_jax._model.errors import InputError
 from aoii_jax._model.text import words
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.roles.plan import Column
-from aoii_jax._reading.logs.types import kinds, times
+from aoii_jax._reading.logs.types import calendar, kinds, times
 from aoii_jax._reading.logs.types.kinds import Kind
 
 Moment = tuple[Column, ...]  # one column, or a date with a time of day and perhaps a zone
@@ -19,7 +19,7 @@ _SUFFIX = re.compile(r"[AaPp]\.?[Mm]\.?|(?:UTC|GMT)?[-+]\d\d:?\d\d|UTC|GMT|[CEMP
 _NO_HALF = re.compile(r"(?:^|[ T])(?:00|1[3-9]|2\d):")  # hours that take no AM or PM
 _RANKS = {"time": 0, "start": 1, "time of": 2}
 _COARSE, _LAST = 10, 20  # added to those, for a day beside a better time and for plain numbers
-_IN_ORDER = 0.8  # of the steps; the others may be where one device's rows follow another's
+_MOST_PIECES = 6  # of a time that the delimiter has split, as "Thu Mar 14 20:00:00 UTC 2024"
 
 
 def moments(columns: list[Column], head: pd.DataFrame) -> list[Moment]:
@@ -27,11 +27,25 @@ def moments(columns: list[Column], head: pd.DataFrame) -> list[Moment]:
     parts = [c for part in _PARTS for c in columns if c.name.casefold() == part]
     if len(parts) > 2 and [c.name.casefold() for c in parts] == list(_PARTS[: len(parts)]):
         return [tuple(parts)]
+    if pieces := _split_time(columns, head):
+        return [pieces]
     found = [
         with_date_and_zone(column, columns, head) for column in columns if _may_be_time(column)
     ]
     paired = {moment[0] for moment in found if len(moment) > 1 and moment[0].kind != Kind.INSTANT}
     return [moment for moment in found if len(moment) > 1 or moment[0] not in paired]
+
+
+def _split_time(columns: list[Column], head: pd.DataFrame) -> Moment:
+    """Neighbours that spell a date and a time of day only together, with any AM, PM or zone."""
+    if any(column.kind >= Kind.DATE for column in columns):
+        return ()
+    for start, size in product(range(len(columns)), range(2, _MOST_PIECES + 1)):
+        own = columns[start : start + size]
+        texts = [" ".join(str(head[c.place].iloc[k]).strip() for c in own) for k in (0, -1)]
+        if all(":" in text and calendar.has_clock(text) for text in texts):
+            return (*own, *with_date_and_zone(own[-1], columns[start + size :][:1], head)[1:])
+    return ()
 
 
 def _may_be_time(column: Column) -> bool:
@@ -128,15 +142,7 @@ def may_count_time(column: Column, head: pd.DataFrame, options: Options) -> bool
 
 def is_ordered(cells: pd.Series, options: Options) -> bool:
     """Whether numbers or spans mostly go one way, as times do and durations do not."""
-    cells = cells[kinds.of_cells(cells) >= Kind.NUMBER]
-    try:
-        is_number = kinds.of_column(cells) == Kind.NUMBER
-        values = (
-            times.read_numbers(cells, options)
-            if is_number
-            else times.read_durations(cells, options, "h")
-        )
-    except InputError:
-        return True  # its cause is named when the time is read
-    steps = np.sign(np.diff(values.astype(float)))
-    return bool(max(np.sum(steps > 0), np.sum(steps < 0)) >= _IN_ORDER * np.count_nonzero(steps))
+    if kinds.of_column(cells) >= Kind.DATE:
+        return True
+    values = times.comparable(cells, options)  # if none is read, the cause is named later
+    return times.is_one_way(np.diff(values[~np.isnan(values)]))

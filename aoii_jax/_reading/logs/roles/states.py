@@ -28,9 +28,19 @@ def by_name(free: list[Column], options: Options) -> Column | None:
     return found[0] if len(found) == 1 else None
 
 
+def earlier(free: list[Column], head: pd.DataFrame) -> list[Column]:
+    """Columns that are named as the state before the row, beside one that has the same labels."""
+    called = [column for column in free if column.has_labels and names.is_earlier(column.name)]
+    seen = {column: set(head[column.place]) - {""} for column in free if called}
+    return [c for c in called if any(len(seen[c] & seen[o]) > 1 for o in free if o not in called)]
+
+
 def by_cells(plan: Plan, free: list[Column], head: pd.DataFrame, options: Options) -> Column | None:
     """The one column whose labels change and come back. Intervals can do without one."""
     free = [column for column in free if column.kind <= Kind.NUMBER or len(free) == 1]
+    if not plan.has_intervals:  # a length may well be that of the stay before the row
+        before = earlier(free, head)
+        free = [column for column in free if column not in before]
     found = _candidates(free, head, options) or (free if len(free) == 1 else [])
     may_be_bare = plan.time and plan.has_intervals and not options.bins
     if may_be_bare and not _are_stays(found, plan, head, options):

@@ -1,4 +1,4 @@
-"""Whether an unused column or a title could change the answer. If it could, the reading stops."""
+"""Whether an unused column or a title says more about the times."""
 
 import re
 
@@ -6,73 +6,15 @@ import numpy as np
 import pandas as pd
 
 from aoii_jax._model import units
-from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.errors import LogError, warn
 from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted, words
-from aoii_jax._reading.logs.events import ROUNDING, Events
-from aoii_jax._reading.logs.roles.devices import are_devices
 from aoii_jax._reading.logs.roles.plan import Column, Plan, time_option
 from aoii_jax._reading.logs.shape.table import Table
-from aoii_jax._reading.logs.types import labels, times
+from aoii_jax._reading.logs.types import times
 from aoii_jax._reading.logs.types.kinds import Kind
 
 _STATED_UNIT = re.compile(r"(?i)(?:\b(?:in|en|em)\s+|\b(?:units?|einheit)\W+|[(\[])([^\W\d_]+)")
-
-
-def check_labels(
-    column: Column, cells: pd.Series, events: Events, lengths: Floats | None, states: list[str]
-) -> None:
-    """Refuse labels that tell devices apart, or that mark the two ends of each stay; or warn.
-
-    `cells` may be those of the first rows only.
-    """
-    named = column.hint == "device"
-    come_back = column.has_labels and 1 < column.distinct <= len(cells) / 2
-    if not named and not (come_back and column.filled == 1):
-        return
-    code, found = labels.codes(cells)
-    if len(found) < 2:
-        return
-    order = events.at(slice(len(cells))).by_time()
-    order = order[code[order] >= 0]
-    events, code = events.at(order), code[order]
-    name, ignore = quoted([column.name]), option("ignore", column.name)
-    names_states = column.kind != Kind.NUMBER and set(found) <= set(states)  # as the one before
-    if lengths is None and len(found) == 2 and not names_states and _marks_both_ends(code, events):
-        raise LogError(
-            f"the column {name} marks where each state starts and stops, as {quoted(found)}; give "
-            f"each stay one row with a start and an end, as in a data frame, or give "
-            f"{option('state', column.name)} or {ignore}"
-        )
-    group = pd.factorize(events.device.astype(int) * len(found) + code)[0]
-    ends = events.time + (0 if lengths is None else lengths[order] - ROUNDING * events.time.max())
-    pooled = option("device", column.name)
-    remedy = f"pool them with {pooled}, pick one with {option('where')}, or give {ignore}"
-    verdict = are_devices(group, events, ends, named)
-    if verdict == "yes":
-        raise LogError(
-            f"the column {name} tells {quoted(found, 3)} apart, whose rows would be merged; "
-            f"{remedy}"
-        )
-    follow = (
-        named and len(found) <= len(cells) / 3 and np.count_nonzero(np.diff(group)) < len(found)
-    )
-    if follow or verdict == "perhaps":
-        warn(
-            f"{quoted(found, 3)} {'follow each other' if follow else 'take turns'} in the column "
-            f"{name}, and were joined; if they are devices, {remedy}"
-        )
-
-
-def _marks_both_ends(code: Integers, events: Events) -> bool:
-    """Whether the rows of each state take turns in their labels, and leave gaps between stays."""
-    own = pd.Series(code).groupby([events.device, events.state])
-    closes = own.cumcount().to_numpy() % 2 == 1
-    paired = code.size >= 4 and ((code != code[0]) == closes).all() and closes.mean() > 0.4
-    steps = np.diff(events.time)
-    is_polled = np.isclose(steps, steps[:1]).all()
-    return paired and not is_polled and bool((steps[closes[:-1] & events.joined] > 0).any())
 
 
 def check_dates(plan: Plan, unused: list[Column], head: pd.DataFrame) -> None:

@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 from importlib.util import find_spec
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.shape import json_log
 from aoii_jax._reading.logs.shape.header import REMARK, find_header
 
+HEAD_ROWS = 20_000  # enough to show what each column holds
 _HEAD_LINES = 200
 _CHUNK_CELLS = 100_000  # the parser is quickest while its table of cells fits the cache
 _SPARE_COLUMNS = 64  # for rows that are longer than any of the first lines
@@ -37,6 +38,18 @@ class Grid(NamedTuple):
     titles: tuple[Row, ...] = ()
     unfinished: Row | None = None  # the last line, if it has no line end
     notes: tuple[str, ...] = ()
+    by_row: bool = False  # there are no times, and each row is one slot
+    spread: tuple[str, ...] = ()  # the columns that `sequences.unrolled` put below each other
+
+
+class Sheet(NamedTuple):
+    """A workbook, and the options that say how to read it."""
+
+    data: bytes
+    options: Options
+
+    def rows(self) -> Iterator[Row]:
+        return workbooks.sheet_rows(self.data, self.options.select, self.options.slotted)
 
 
 def from_table(table: Any) -> Grid:
@@ -52,20 +65,33 @@ def from_table(table: Any) -> Grid:
     return _in_memory(frame.set_axis(range(1, len(frame) + 1)))
 
 
-def from_bytes(data: bytes, options: Options, select: str | None, encoding: str | None) -> Grid:
-    """From the content of a file, which may be compressed."""
-    data, select = packing.unpack(data, select, LOG_BYTES)
-    if data.startswith(packing.ZIP):
-        return _sheet(workbooks.sheet_rows(data, select), options)
-    if data.startswith(b"PAR1"):
-        packing.check_no_parts(select)
-        return from_table(parquet_table(data))
-    LOG_ROWS.check(data.count(b"\n"))
-    text = decode(data, encoding)
-    if json_log.is_json(text):
-        return _in_memory(json_log.table(text, select))._replace(notes=json_log.stated_units(text))
-    packing.check_no_parts(select)
-    return _delimited(text, options)
+def unpacked(log: Any, options: Options) -> tuple[Any, Options]:
+    """The bytes of a file as text, a sheet or a table, and the options that are left to use."""
+    if isinstance(log, bytes):
+        log, select = packing.unpack(log, options.select, LOG_BYTES)
+        options = options._replace(select=select)
+        if log.startswith(packing.ZIP):
+            return Sheet(log, options), options
+        if log.startswith(b"PAR1"):
+            log = _parquet_table(log)
+        else:
+            LOG_ROWS.check(log.count(b"\n"))
+            log = decode(log, options.encoding)
+    if not (isinstance(log, str) and json_log.is_json(log)):
+        packing.check_no_parts(options.select)
+    return log, options
+
+
+def with_times(content: Any, options: Options) -> Grid:
+    """The grid of what `unpacked` gives, in which a column shows which rows belong to the log."""
+    if isinstance(content, Sheet):
+        return _sheet(content.rows(), options)
+    if not isinstance(content, str):
+        return from_table(content)
+    if json_log.is_json(content):
+        table = json_log.table(content, options.select)
+        return _in_memory(table)._replace(notes=json_log.stated_units(content))
+    return _delimited(content, options)
 
 
 def _in_memory(frame: pd.DataFrame) -> Grid:
@@ -86,7 +112,7 @@ def _plain(column: pd.Series) -> pd.Series:
     return pd.Series(np.where(column.isna(), "", text), column.index, object)
 
 
-def parquet_table(data: bytes) -> pd.DataFrame:
+def _parquet_table(data: bytes) -> pd.DataFrame:
     """The content of a Parquet file."""
     if find_spec("pyarrow") is None:
         raise FileFormatError("Parquet needs pyarrow; install it, or export the log as CSV")
@@ -113,21 +139,18 @@ def _sheet(rows: Iterator[Row], options: Options) -> Grid:
 def _delimited(text: str, options: Options) -> Grid:
     text, delimiter = cells.declared_delimiter(text)
     if delimiter is None:
-        delimiter, aligned = _delimiter(_head(text))
+        delimiter, aligned = _delimiter(first_lines(text))
         text = _ALIGNMENT.sub("\t", text) if aligned else text
-    head = list(cells.split(_head(text), delimiter))
+    head = list(cells.split(first_lines(text), delimiter))
     names, first = find_header(head, options)
     last = next(cells.split(text[text.rfind("\n") + 1 :], delimiter), None)
-    # Blank lines in front make the line in the parser's own messages the file's.
-    above = sum(len(line.encode()) + 1 for line in _head(text).split("\n")[: first - 1])
-    data = b"\n" * (first - 1) + memoryview(text.encode())[above:]
     width = max(len(names), *(len(row.cells) for row in head))
     titles = tuple(row for row in head if row.line < first - 1)
     unfinished = last and Row(text.count("\n") + 1, last.cells)
-    return Grid(names, _chunks(data, delimiter, width, first), delimiter, titles, unfinished)
+    return Grid(names, chunks(text, delimiter, width, first), delimiter, titles, unfinished)
 
 
-def _head(text: str) -> str:
+def first_lines(text: str) -> str:
     return "\n".join(text[: 2**20].split("\n")[:_HEAD_LINES])
 
 
@@ -138,6 +161,8 @@ def _delimiter(head: str) -> tuple[str, bool]:
     if len(set(fractions)) > len(lines) / 2 and len(fractions) == len(lines):
         lines = [line.replace(",", ".", 1) for line in lines]  # a decimal mark, and no delimiter
     timed = np.array([bool(re.search(r"\d", line)) for line in lines], bool)
+    if not any(line.endswith("\t") for line in compress(lines, timed)):
+        lines = [line.rstrip("\t") for line in lines]  # they only align the header
     widths = {}
     for mark, aligned in _DELIMITERS:
         own = (_ALIGNMENT.sub("\t", line.strip()) if aligned else line for line in lines)
@@ -160,8 +185,12 @@ def _delimiter(head: str) -> tuple[str, bool]:
     return next(filter(is_even, found), found[0])
 
 
-def _chunks(data: bytes, delimiter: str, width: int, line: int) -> Iterator[pd.DataFrame]:
+def chunks(text: str, delimiter: str, width: int, line: int) -> Iterator[pd.DataFrame]:
     """The rows from `line` on, with a column for each cell of the longest."""
+    # Blank lines in front make the line in the parser's own messages the file's.
+    above = sum(len(own.encode()) + 1 for own in text[: 2**20].split("\n")[: line - 1])
+    data = b"\n" * (line - 1) + memoryview(text.encode())[above:]
+    del text
     marks = _keep_only(data.replace(b"\t", b" ") if delimiter == " " else data, f"{delimiter}\n")
     most = width + _SPARE_COLUMNS
     while width < most and delimiter.encode() * width in marks:

@@ -8,6 +8,7 @@ import pandas as pd
 from aoii_jax._model.errors import warn
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import COMMENT, TOTAL, Row
+from aoii_jax._reading.logs.shape.header import REMARK
 from aoii_jax._reading.logs.types import kinds, labels, spans
 from aoii_jax._reading.logs.types.kinds import Kind
 
@@ -48,6 +49,14 @@ def outside(chunk: pd.DataFrame, timed: np.ndarray, names: list[str], is_last: b
 
     rows = zip(_rows(chunk[odd]), timed[odd], footer[odd], strict=True)
     return [row for row, *flags in rows if is_outside(row, *flags)]
+
+
+def are_slots(chunk: pd.DataFrame, names: list[str]) -> np.ndarray:
+    """Where rows have no times, all are slots but comments and the header again."""
+    odd = _starts_with_mark(chunk[0])
+    odd[odd] = [bool(REMARK.match(cell)) for cell in chunk[0][odd]]
+    is_header = [chunk[k].to_numpy(object) == name for k, name in enumerate(names)]
+    return ~odd & ~(np.all(is_header, 0) & (not names[0].isdigit()))
 
 
 def _starts_with_mark(cells: pd.Series) -> np.ndarray:

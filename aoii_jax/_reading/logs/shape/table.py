@@ -12,11 +12,10 @@ from aoii_jax._reading.cells import Row
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.shape import margins
-from aoii_jax._reading.logs.shape.grids import Grid
+from aoii_jax._reading.logs.shape.grids import HEAD_ROWS, Grid
 from aoii_jax._reading.logs.shape.header import key_column
 from aoii_jax._reading.logs.types import kinds, labels
 
-_HEAD_ROWS = 20_000  # enough to show what each column holds
 _KEY_ROWS = 200
 _NOTES = 10  # kept of each chunk
 
@@ -32,22 +31,23 @@ class Table:
         under_header: the rows between the header and the first time, which may give units.
         notes: the text of other rows that stand outside the table, such as footers.
         count: the rows with a time that have been read, before any filter.
+        by_row: there are no times, and each row is one slot.
     """
 
     def __init__(self, grid: Grid, options: Options) -> None:
         self.names, self.titles, self.notes = grid.names, list(grid.titles), list(grid.notes)
         self.under_header: list[Row] = []
-        self.count = 0
+        self.count, self.by_row = 0, grid.by_row
         self._grid, self._options = grid, options
         self._rest = self._chunks()
         self._read: list[pd.DataFrame] = []
         for chunk in self._rest:
             self._read.append(chunk)
-            if sum(map(len, self._read)) >= _HEAD_ROWS:
+            if sum(map(len, self._read)) >= HEAD_ROWS:
                 break
         if not sum(map(len, self._read)):
             raise LogError("the log needs at least two rows with a time")
-        self.head = pd.concat([chunk[:_HEAD_ROWS] for chunk in self._read])[:_HEAD_ROWS]
+        self.head = pd.concat([chunk[:HEAD_ROWS] for chunk in self._read])[:HEAD_ROWS]
 
     def load(self, places: list[int]) -> pd.DataFrame:
         """All rows of these columns. It can be called once."""
@@ -64,9 +64,11 @@ class Table:
                 self.count += len(whole)
                 continue
             chunk = whole if kept.all() else whole[kept]
-            shape = shape or key_column(chunk.iloc[:_KEY_ROWS, : len(self.names)])
-            key, least = shape
-            timed = kinds.of_cells(whole[key]) >= least
+            if self.by_row:
+                timed = margins.are_slots(whole, self.names)
+            else:
+                shape = shape or key_column(chunk.iloc[:_KEY_ROWS, : len(self.names)])
+                timed = kinds.of_cells(whole[shape[0]]) >= shape[1]
             yield self._without_margins(chunk, timed[kept], is_last=following is end)
             self.count += int(timed[~kept].sum())
         for (name, leaves_out), values in self._options.where.items():
@@ -100,6 +102,11 @@ class Table:
         self.notes += [" ".join(row.filled) for row in outside[-_NOTES:] if row.filled]
         lines = [row.line for row in outside]
         chunk = chunk[~chunk.index.isin(lines)] if lines else chunk
+        if self.by_row and lines and (chunk.index > lines[0]).any():
+            warn(
+                f"line {lines[0]}: {quoted([outside[0].cells[0][:60]])} was left out, and the rows "
+                "around it were joined; if it separates sequences, put a blank line there"
+            )
         self.count += len(chunk)
         spare = chunk.iloc[:, len(self.names) :].to_numpy() != ""
         if spare.any():

@@ -1,94 +1,158 @@
-"""A log that has no times, because each row is one slot."""
+"""A slotted log that has no times, so that the order of its cells is the order of its slots."""
 
-import io
+import csv
 import re
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from statistics import median_high
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from aoii_jax._files.files import decode, foreign_errors
-from aoii_jax._model.limits import LOG_BYTES, LOG_ROWS
-from aoii_jax._reading import cells, packing, workbooks
+from aoii_jax._files.files import foreign_errors, parse_json
+from aoii_jax._model.errors import warn
+from aoii_jax._model.limits import CELLS
+from aoii_jax._model.text import quoted
+from aoii_jax._reading import cells, numbers
 from aoii_jax._reading.logs import names
-from aoii_jax._reading.logs.options import several
-from aoii_jax._reading.logs.shape import grids, json_log
+from aoii_jax._reading.logs.options import Options
+from aoii_jax._reading.logs.shape import grids, json_log, sequences
+from aoii_jax._reading.logs.shape.grids import HEAD_ROWS, Grid
 from aoii_jax._reading.logs.shape.header import REMARK
+from aoii_jax._reading.logs.types import labels
 
-_HEAD_ROWS = 200
+_MOST_TITLES = 10
 
 
-def table(log: Any, options: dict[str, Any]) -> pd.DataFrame | None:
-    """The rows of a file's content or of a table; None if a column may hold times or durations."""
-    if any(options.get(role) for role in ("time", "end", "duration")):
+def grid(content: Any, options: Options) -> Grid | None:
+    """The grid of what `grids.unpacked` gives; None if a column holds times or durations."""
+    if options.time or options.end or options.duration:
         return None
-    if not isinstance(log, bytes):
-        grid = grids.from_table(log)
-        frame = next(grid.chunks).set_axis(grid.names, axis=1)
-        return frame if _is_untimed(frame, options) else None
-    data, select = packing.unpack(log, options.get("select"), LOG_BYTES)
-    if data.startswith(b"PAR1"):
-        packing.check_no_parts(select)
-        return table(grids.parquet_table(data), options)
-    if data.startswith(packing.ZIP):
-        rows = {row.line: row.cells for row in workbooks.sheet_rows(data, select, any_cells=True)}
+    if isinstance(content, str) and not json_log.is_json(content):
+        return _of_text(content, options)
+    if isinstance(content, grids.Sheet):
+        rows = dict(content.rows())
         lines = range(min(rows, default=1), max(rows, default=1) + 1)
-        frame = _named(pd.DataFrame([rows.get(line, [""]) for line in lines]).fillna(""))
-        return frame if _is_untimed(frame, options) else None
-    LOG_ROWS.check(data.count(b"\n"))
-    text = decode(data, options.get("encoding"))
-    if json_log.is_json(text):
-        return table(json_log.table(text, select), options)
-    packing.check_no_parts(select)
-    return _delimited(text, options)
+        frame, header, titles = _under_header({line: rows.get(line, []) for line in lines})
+        return _with_titles(_of_table(frame, header, options), titles)
+    if isinstance(content, str):
+        is_list = re.fullmatch(r"\s*\[[^{]*", content) and not re.search(r"\]\s*\[", content)
+        content = parse_json(content) if is_list else json_log.table(content, options.select)
+    if _are_lists(content):
+        frame = _frame({k: list(map(_text, row)) for k, row in enumerate(content, 1)})
+        header = [str(k + 1) for k in frame]
+        if places := sequences.across(frame, header, options, are_lists=True):
+            return sequences.unrolled(frame, header, places, options)
+    table = grids.from_table(content)
+    return _of_table(next(table.chunks), table.names, options)
 
 
-def _delimited(text: str, options: dict[str, Any]) -> pd.DataFrame | None:
-    text, declared = cells.declared_delimiter(text)
-    text = text.strip()
-    head = [line for line in text[: 2**20].split("\n")[:_HEAD_ROWS] if not REMARK.match(line)]
-    marks = [mark for mark in "\t;|," if mark != options.get("decimal")]
-    delimiter = declared or next((m for m in marks if any(m in line for line in head)), None)
-    # A space may be within a label. If it stands beside a time, no line comes back.
-    if (
-        delimiter is None
-        and len(set(head)) > len(head) / 2
-        and re.search(r"\d\s|\s\d", "_".join(head))
-    ):
+def _of_table(frame: pd.DataFrame, header: list[str], options: Options) -> Grid | None:
+    if places := sequences.across(frame, header, options):
+        return sequences.unrolled(frame, header, places, options)
+    if sequences.has_time(frame[:HEAD_ROWS], header, options):
         return None
-    rows = [row.cells for row in cells.split("\n".join(head), delimiter or "\t")]
-    if len(set(map(len, rows))) != 1 or not _is_untimed(_named(pd.DataFrame(rows)), options):
+    return Grid(header, iter([frame]), by_row=True)
+
+
+def _of_text(text: str, options: Options) -> Grid | None:
+    text, declared = cells.declared_delimiter(text.rstrip())
+    delimiter = declared or _delimiter(grids.first_lines(text), options)
+    head, header, titles = _under_header(_split(text, delimiter, HEAD_ROWS))
+    if places := sequences.across(head, header, options):
+        whole = _frame(_split(text, delimiter, None)).loc[head.index[0] :]
+        more = range(len(header), whole.shape[1])  # later lines may be longer
+        places += more if places[-1] == len(header) - 1 else []
+        header += [str(k + 1) for k in more]
+        return _with_titles(sequences.unrolled(whole, header, places, options), titles)
+    if head.empty or sequences.has_time(head, header, options):
         return None
+    chunks = grids.chunks(text, delimiter, len(header), head.index[0])
+    return _with_titles(Grid(header, chunks, delimiter, by_row=True), titles)
+
+
+def _with_titles(found: Grid | None, titles: list[str]) -> Grid | None:
+    """Without times, nothing in the cells could show that a title is harmless."""
+    if found and titles:
+        warn(f"{quoted(title[:60] for title in titles)} was taken for a title, and left out")
+    return found
+
+
+def _delimiter(head: str, options: Options) -> str:
+    lines = [line for line in head.split("\n") if line.strip() and not REMARK.match(line)]
+    for mark in "\t;|,":
+        if mark != options.decimal and 2 * sum(mark in line for line in lines) >= len(lines):
+            return mark
+    # A space may be within a label. Then lines come back, and differ in their first and last words.
+    spaced = [words for words in map(str.split, lines) if len(words) > 1]
+    firsts, lasts = ({words[k] for words in spaced} for k in (0, -1))
+    are_cells = len(set(lines)) > len(lines) / 2 or len(firsts & lasts) > 1
+    return " " if are_cells and 2 * len(spaced) >= len(lines) else "\t"
+
+
+def _split(text: str, delimiter: str, most: int | None) -> dict[int, list[str]]:
+    """The cells of the first lines, but for comments. A blank line has none."""
+    found = enumerate(islice(re.finditer(r".*\n|.+", text), most), 1)
+    lines = {k: match[0] for k, match in found if not REMARK.match(match[0])}
+    if delimiter == " ":
+        lines = {k: " ".join(line.split()) for k, line in lines.items()}
     with foreign_errors("delimited text file"):
-        frame = pd.read_csv(
-            io.StringIO(re.sub(rf"(?m)^(?:{REMARK.pattern}).*\n?", "", text)),
-            sep=delimiter or "\t",
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,  # a blank line is a slot whose state is unknown
-            skipinitialspace=True,
-        )
-    return _named(frame)
+        rows = (next(csv.reader([line], delimiter=delimiter), []) for line in lines.values())
+        return {k: [cell.strip() for cell in row] for k, row in zip(lines, rows, strict=True)}
 
 
-def _named(frame: pd.DataFrame) -> pd.DataFrame:
-    """The first row is a header if it has a word that never comes back, as every state must."""
-    first = [str(cell).strip() for cell in frame.iloc[0]]
-    is_new = (frame.iloc[1:] != frame.iloc[0]).all()
-    if any(new and re.search(r"[^\W\d]", cell) for new, cell in zip(is_new, first, strict=True)):
-        return frame.iloc[1:].set_axis(first, axis=1)
-    return frame.set_axis([str(k + 1) for k in range(len(first))], axis=1)
+def _frame(rows: Mapping[int, Sequence[str]]) -> pd.DataFrame:
+    width = max(map(len, rows.values()), default=0)
+    CELLS.check(width * len(rows))
+    block = np.full((len(rows), width), "", object)
+    for own, row in zip(block, rows.values(), strict=True):
+        own[: len(row)] = row
+    return pd.DataFrame(block, list(rows), dtype=object)
 
 
-def _is_untimed(frame: pd.DataFrame, options: dict[str, Any]) -> bool:
-    """Whether no column has digits, but for the state and those that the options name."""
-    header = list(frame.columns)
-    given = [options.get("state"), options.get("device"), *several(options.get("ignore"))]
-    known = {str(name).casefold() for name in given if name}
-    free = [k for k, name in enumerate(header) if not {name.casefold(), str(k + 1)} & known]
-    if not options.get("state"):
-        called = [k for k in free if names.hint(header[k]) == "state"]
-        if called or len(free) == 1:
-            free.remove((called or free)[0])
-    head = frame.iloc[:_HEAD_ROWS, free].astype(str)
-    return not re.search(r"\d", "".join(head.to_numpy().ravel()))
+def _under_header(rows: dict[int, list[str]]) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """The rows of slots, the names of their columns, and the titles."""
+    filled = [line for line, row in rows.items() if any(row)]
+    width = median_high([len(rows[line]) for line in filled] or [0])
+    frame, above = _frame(rows), []
+    for line in filled[:-1][:_MOST_TITLES]:
+        if not _is_heading(rows[line], frame.loc[line + 1 :].to_numpy()):
+            break
+        above.append(line)
+        if sum(map(bool, rows[line])) >= max(2, width - 1):
+            break
+    header = rows[above[-1]] if above and len(rows[above[-1]]) >= min(width, 2) else []
+    frame = frame.loc[min(filled[len(above) :], default=1) :]
+    numbered = [str(k + 1) for k in range(len(header), frame.shape[1])]
+    titles = [" ".join(rows[line]) for line in above[: len(above) - bool(header)]]
+    return frame, header + numbered, titles
+
+
+def _is_heading(row: list[str], below: np.ndarray) -> bool:
+    """Whether the cells number the columns, or are words that do not come back as states must."""
+    own = [cell for cell in row if cell]
+    if len(set(own)) < len(own):
+        return False
+    if "state" in map(names.hint, own):  # a header comes back where files were joined
+        below = below[(below[:, : len(row)] != row).any(1)]
+    seen = set(below.ravel())
+    is_new = np.array([cell not in seen for cell in own])
+    if len(own) > 2 and all(map(str.isdecimal, own[1:])):
+        counts = (np.diff([int(cell[:18]) for cell in own[1:]]) == 1).all()
+        if counts and (is_new[1:].any() or len(own) > 3):
+            return True
+    has_word = own == ["0"] or not all(map(numbers.is_number, own))
+    comes_back = any(cell and cell in below[:, k] for k, cell in enumerate(row))
+    return has_word and not comes_back and bool(is_new.mean() >= 0.5)
+
+
+def _are_lists(content: Any) -> bool:
+    if isinstance(content, np.ndarray):
+        return content.ndim == 1 and content.dtype == object and _are_lists(list(content))
+    kinds = list | tuple | np.ndarray | pd.Series
+    return isinstance(content, list | tuple) and all(isinstance(row, kinds) for row in content)
+
+
+def _text(cell: Any) -> str:
+    return "" if pd.isna(cell) is True else labels.label(cell)

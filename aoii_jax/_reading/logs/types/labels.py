@@ -17,6 +17,7 @@ from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.types.times import read_numbers
 
 MISSING, BLANK = -1, -2  # codes of a state: unknown by its label, and not given
+_FAR_CODE = 2  # nearer to the others, a number may follow a state that the log never shows
 _LOOKS_MISSING = {"na", "n/a", "nan", "null", "#n/a", "?", "-", "unknown", "unavailable"}
 
 
@@ -52,9 +53,10 @@ def binned(column: pd.Series, options: Options) -> tuple[Integers, list[str]]:
     return state, [f"below {texts[0]}", *middle, f"{texts[-1]} and above"]
 
 
-def warn_of_doubtful(states: Sequence[str]) -> None:
+def warn_of_doubtful(states: Sequence[str], state: Integers) -> None:
     """Warn of labels that are probably not states of their own."""
-    if odd := [name for name in states if name.casefold() in _LOOKS_MISSING]:
+    odd = [name for name in states if name.casefold() in _LOOKS_MISSING]
+    if odd := odd + _stray_codes(states, state):
         warn(
             f"{quoted(odd)} was taken as a state; if it means that the state is unknown, give "
             + option("missing", *odd)
@@ -65,6 +67,21 @@ def warn_of_doubtful(states: Sequence[str]) -> None:
             f"the states {quoted(alike)} differ only in case, punctuation or the width of their "
             "letters, and were kept apart"
         )
+
+
+def _stray_codes(states: Sequence[str], state: Integers) -> list[str]:
+    """As -1, 9 or 255 beside the states 0 to 4. In -1, 0, 1 it must be rare as well."""
+    if len(states) < 3 or not all(re.fullmatch(r"-?\d{1,18}", name) for name in states):
+        return []
+    values = np.array(list(map(int, states)))
+    usual = np.sort(values[values >= 0])
+    usual = usual[usual < usual[:1].sum() + usual.size + _FAR_CODE]
+    if usual.size < max(2, len(states) - 2) or np.ptp(usual) >= usual.size:
+        return []
+    counts = np.bincount(state, minlength=len(states))
+    if values.min() == -values.max() and counts[values.argmin()] > counts[values.argmax()] / 3:
+        return []
+    return [name for name, value in zip(states, values, strict=True) if value not in usual]
 
 
 def _letters(name: str) -> str:

@@ -1,5 +1,6 @@
 """The times and durations of a log, as numbers in the unit of the results."""
 
+from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from aoii_jax._reading.logs.types.calendar import refuse
 from aoii_jax._reading.logs.types.kinds import Kind
 
 _LONGEST_DAYS = 500 * 365  # a header's unit is not believed if it makes the times longer
+_IN_ORDER = 0.8  # of the steps; the others may be where one device's rows follow another's
 _EPOCHS = (
     ("a spreadsheet's days since 1900", "d", 32874, 54789),
     ("MATLAB's days since the year 0", "d", 726834, 748749),
@@ -44,8 +46,11 @@ def joined(parts: list[pd.Series], options: Options) -> pd.Series:
     if len(parts) == 1:
         return parts[0]
     texts = [as_text(part).str.replace(r"^(\d+)\.0$", r"\1", regex=True) for part in parts]
-    if kinds.of_column(parts[0]) == Kind.CLOCK:
-        texts[:2] = texts[1::-1]
+    found = [kinds.of_column(part) for part in parts]
+    if found[0] == Kind.CLOCK:
+        texts[:2], found[:2] = texts[1::-1], found[1::-1]
+    if found[0] != Kind.INSTANT or found[1] == Kind.CLOCK:
+        texts[0] = texts[0].str.replace(kinds.MIDNIGHT, "", regex=True)
     if kinds.of_column(parts[0]) == Kind.DATE:  # merged cells leave blanks under each date
         undated = parts[1][~kinds.is_filled(parts[0])]
         refuse(
@@ -53,10 +58,10 @@ def joined(parts: list[pd.Series], options: Options) -> pd.Series:
             kinds.of_cells(undated) == Kind.CLOCK,
             "has a blank date; fill in the date of every row",
         )
-    if len(parts) > 2 and not options.time_format and kinds.of_column(parts[2]) == Kind.NUMBER:
+    if not options.time_format and set(found[2:]) == {Kind.NUMBER}:
         date, clock = texts[0].str.cat(texts[1:3], sep="-"), [t.str.zfill(2) for t in texts[3:]]
         return date + " " + reduce(lambda a, b: a + ":" + b, clock) if clock else date
-    return texts[0].str.replace(kinds.MIDNIGHT, "", regex=True).str.cat(texts[1:], sep=" ")
+    return texts[0].str.cat(texts[1:], sep=" ")
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -91,6 +96,26 @@ def read_times(column: pd.Series, options: Options, device: Integers, unit: str 
     seconds, local = zones.to_utc(column, stamps, options.timezone, device)
     scale, origin = factor("s", options.unit), seconds.min()
     return Times((seconds - origin + stamps.fraction) * scale, origin, scale, True, local)
+
+
+def comparable(column: pd.Series, options: Options) -> Floats:
+    """Numbers in the order of the cells, be these numbers, spans or times; NaN where unread."""
+    values, kind = np.full(len(column), np.nan), kinds.of_column(column)
+    known = kinds.of_cells(column) >= (Kind.CODE if options.time_format else Kind.NUMBER)
+    with suppress(InputError):
+        if kind == Kind.NUMBER:
+            values[known] = read_numbers(column[known], options)
+        elif kind in (Kind.SPAN, Kind.CLOCK):
+            values[known] = read_durations(column[known], options._replace(unit="h"), "h")
+        elif known.any():
+            values[known] = read_times(column[known], options, np.zeros(known.sum(), int), None)[0]
+    return values
+
+
+def is_one_way(steps: Any) -> bool:
+    """Whether steps mostly have one sign, as those of times do and those of durations do not."""
+    on, back = np.sum(steps > 0), np.sum(steps < 0)
+    return bool(max(on, back) >= _IN_ORDER * (on + back))
 
 
 def _is_elapsed(column: pd.Series) -> bool:

@@ -23,7 +23,10 @@ def to_utc(
     if named.any() and timezone:
         offset = np.where(named, _named_offsets(column, stamps, timezone), offset)
     elif named.any():
-        hint = f"is in another zone than that of row {column.index[0]}; give {option('timezone')}"
+        hint = (
+            f"ends in other letters than that of row {column.index[0]}; give {option('timezone')} "
+            f"if they name a zone, and otherwise {option('time_format')}"
+        )
         refuse(column, stamps.zone != stamps.zone[0], hint)
     bare = np.isnan(offset)
     refuse(
