@@ -21,7 +21,6 @@ from aoii_jax._model.source import (
     for_transposed,
     named_matrix,
     row_label,
-    sums_to_one,
 )
 from aoii_jax._model.text import listed
 
@@ -97,7 +96,7 @@ def matrix_of(source: Source | Chain) -> Floats:
 def _check_probabilities(matrix: Floats, names: Sequence[str]) -> str | None:
     """Raise unless the rows can be rescaled; return a notice if they have to be."""
     off_diagonal = matrix - np.diag(np.diag(matrix))
-    if (np.diag(matrix) <= 0).all() and (off_diagonal >= 0).all() and not sums_to_one(matrix):
+    if np.diag(matrix).max() <= 0 and np.trace(matrix) < 0 and (off_diagonal >= 0).all():
         raise SourceError(f"{_NOT_PROBABILITIES}; {for_rates()}")
     for i, j in np.argwhere(matrix < 0)[:1]:
         raise SourceError(f"{row_label(i, names)}, column {j + 1} is negative: {matrix[i, j]:g}")
@@ -116,5 +115,6 @@ def _check_probabilities(matrix: Floats, names: Sequence[str]) -> str | None:
     if wrong.any():
         raise SourceError(
             f"{found}, not 1; if these are counts or percentages, divide each row by its sum"
+            + ("" if np.diag(matrix).any() else f"; {for_rates()}")
         )
     return f"rows miss a sum of 1 by up to {miss.max():.2g}, as rounding would, and were rescaled"

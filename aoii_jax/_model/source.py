@@ -14,7 +14,8 @@ from aoii_jax._model.arrays import Floats
 from aoii_jax._model.errors import LimitError, SourceError, warn
 from aoii_jax._model.limits import MAX_STATES
 from aoii_jax._model.options import either
-from aoii_jax._model.text import listed, quoted
+from aoii_jax._model.states import column_order, different_states, share_names
+from aoii_jax._model.text import listed, numbered, quoted
 
 # Misses of a row sum, relative to the exit rate.
 EXACT = 1e-10  # floating point alone
@@ -162,13 +163,24 @@ def _reached(links: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 
 def from_data_frame(frame: Any) -> tuple[Any, list[str] | None]:
-    """Names from the columns, which are matched to the rows when both have the same labels."""
+    """The frame with its columns in the order of its rows, as a file's would be, and the states."""
     rows, columns = [str(x) for x in frame.index], [str(x) for x in frame.columns]
     if len(rows) != len(columns):
         return frame, None
-    if sorted(rows) == sorted(columns):
-        return frame.iloc[:, [columns.index(name) for name in rows]], rows
-    return frame, columns
+    matched = column_order(rows, columns)
+    if matched and not any(matched.axes):
+        return frame.iloc[:, matched.order], matched.states
+    has_no_index = frame.index.name is None and tuple(rows) == numbered(len(rows))
+    if len(set(columns)) < len(columns) or (has_no_index and hasattr(frame.index, "step")):
+        return frame, columns
+    if not matched and share_names(rows, columns):
+        raise SourceError(different_states(rows, columns))
+    order = matched.order if matched else list(range(len(rows)))
+    warn(
+        f"the rows and columns have different names; row {quoted(rows[:1])} was taken to be the "
+        f"state of column {quoted([columns[order[0]]])}, and so on"
+    )
+    return frame.iloc[:, order], [columns[k] for k in order]
 
 
 def named_matrix(given: Any, states: Sequence[object] | None) -> tuple[Floats, tuple[str, ...]]:

@@ -1,6 +1,9 @@
 """Matching two lists of state names."""
 
+import re
 from collections.abc import Sequence
+from itertools import product, takewhile
+from typing import NamedTuple
 
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.text import numbered, quoted
@@ -16,3 +19,63 @@ def state_order(own: Sequence[str], states: Sequence[str], what: str) -> list[in
     raise InputError(
         f"the {what} and the source differ in state {quoted(sorted(set(own) ^ set(states)))}"
     )
+
+
+class Matched(NamedTuple):
+    """The states of a table, and the column of each.
+
+    `axes` has the text that all names of the rows share, and that of the columns, as in "to_".
+    """
+
+    states: list[str]
+    order: list[int]
+    axes: tuple[str, str] = ("", "")
+
+
+def column_order(rows: list[str], columns: list[str]) -> Matched | None:
+    """How the two sides of a square table name the same states; None if they do not."""
+    (own, first), (other, second) = _without_affixes(rows), _without_affixes(columns)
+    sides = [
+        (rows, columns, ("", "")),
+        (rows, other, ("", second)),
+        (own, columns, (first, "")),
+        (own, other, (first, second)),
+    ]
+    for key, (left, top, axes) in product((str, str.casefold, _as_exported), sides):
+        places = {key(name): k for k, name in enumerate(top)}
+        if sorted(map(key, left)) == sorted(places) and len(places) == len(top):
+            return Matched(left, [places[key(name)] for name in left], axes)
+    same = list(range(len(rows)))
+    for counter, named in ((rows, columns), (columns, rows)):
+        digits = [re.sub(r"^(V|X|\[,?)|,?\]$", "", name) for name in counter]
+        counts = any(digits == [str(k + base) for k in same] for base in (0, 1))
+        if counts and not share_names(rows, columns):
+            return Matched(named, same)
+    return None
+
+
+def share_names(rows: list[str], columns: list[str]) -> bool:
+    return not set(map(_as_exported, rows)).isdisjoint(map(_as_exported, columns))
+
+
+def different_states(rows: list[str], columns: list[str]) -> str:
+    """The message for a table that `column_order` cannot match."""
+    odd = sorted(set(rows) ^ set(columns)) or rows
+    return f"the rows and columns name different states: {quoted(odd)}"
+
+
+def _as_exported(name: str) -> str:
+    """R puts X before a number and points for spaces, and a column of floats writes 1 as 1.0."""
+    return re.sub(r"^X(?=\d)|(?<=\d)\.0+$|(?!^-\d)\W", "", name).casefold()
+
+
+def _shared_start(names: list[str]) -> str:
+    letters = takewhile(lambda own: len(set(own)) == 1, zip(*names, strict=False))
+    return re.sub(r"[^\W_]+$", "", "".join(own[0] for own in letters))
+
+
+def _without_affixes(names: list[str]) -> tuple[list[str], str]:
+    """The names without the whole words that they all start or end with, and those words."""
+    start, end = (_shared_start([name[::way] for name in names]) for way in (1, -1))
+    bare = [name[len(start) : len(name) - len(end)] for name in names]
+    return (bare, start + end[::-1]) if all(bare) and end != "0." else (names, "")

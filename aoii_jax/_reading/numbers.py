@@ -76,6 +76,6 @@ def parse(cell: str, decimal: str, where: str) -> float:
 
 def label(cell: str) -> str:
     """A name, where a whole number loses the decimals that a numeric export gives it."""
-    if "." in cell and re.fullmatch(r"\d+\.\d+(e\+\d\d)?", cell) and float(cell).is_integer():
+    if "." in cell and re.fullmatch(r"-?\d+\.\d+(e\+\d\d)?", cell) and float(cell).is_integer():
         return str(int(float(cell)))
     return cell

@@ -1,17 +1,22 @@
 """Text beside a square table is understood, is harmless, or stops the reading."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import aoii_jax as aoii
 from aoii_jax._cli import inputs
 from aoii_jax._cli.arguments import parser
+from aoii_jax._cli.channels import given_channel
 from aoii_jax._model.penalty import checked_penalty
 from tests.helpers import close
 
 RATES = [[-0.5, 0.5], [2, -2]]
 AS_USUAL, TURNED = ",up,down\nup,,0.5\ndown,2,\n", ",up,down\nup,,2\ndown,0.5,\n"
 WEIGHTS = [[0, 1], [10, 0]]
+FULL = ",up,down\nup,-0.5,0.5\ndown,2,-2\n"
+any_scale = pytest.mark.filterwarnings("ignore:.*if it gives a scale factor")
 
 
 @pytest.mark.parametrize(
@@ -22,9 +27,8 @@ WEIGHTS = [[0, 1], [10, 0]]
         *(f"{title}\n{AS_USUAL}" for title in ("Rows sum to zero", "Unit 3", "tolerance = 1e-8")),
         *(f"{title}\n{TURNED}" for title in ("rows = to, columns = from", "column -> row")),
         ",up,down,all\nup,,0.5,0.5\ndown,2,,2\nall,2,0.5,2.5\n",
-        ",up,down\nup,-0.5,0.5\ndown,2,-2\n\nAIC,28.7\nBIC,30.1\nn,100\n",
         ">>> Q\narray([[-0.5,  0.5],\n       [ 2. , -2. ]])\n",
-        "from,to,rate\n#up,down,9\nup,down,0.5\ndown,up,2\nTotal,,2.5\n",
+        "from,to,rate\nup,down,0.5\ndown,up,2\nTotal,,2.5\n",
         "x,a,b\n0.5,up,down\n2,down,up\n",
     ],
 )
@@ -32,6 +36,7 @@ def test_understood(read, text):
     close(read(text).generator, RATES, 0)
 
 
+@any_scale
 @pytest.mark.parametrize("title", ["Columns sum to zero", "# transposed", "dp/dt = Q p"])
 def test_a_title_that_may_turn_the_table_is_quoted(read, title):
     with pytest.raises(aoii.FileFormatError, match=f"line 1: '{title}'.*transpose="):
@@ -63,6 +68,12 @@ def test_a_number_that_names_something_is_no_factor(read, title):
         "Sampled at 1000/s",
         "Pump X1000 at 1e-6",
         "Rates (% a day)",
+        "Motor with power factor 0.85",
+        "Cable 3 x 1000 m",
+        "Units: 4 pumps",
+        "Rates x 60",
+        "w tysiącach",
+        "#up,down,9",
     ],
 )
 def test_a_comment_or_a_possible_factor_is_quoted_and_not_applied(read, title):
@@ -70,11 +81,47 @@ def test_a_comment_or_a_possible_factor_is_quoted_and_not_applied(read, title):
         close(read(f"{title}\nfrom\\to{AS_USUAL}").generator, RATES, 0)
 
 
-def test_the_factor_that_matlab_prints_is_the_cause(read):
-    with pytest.raises(aoii.FileFormatError, match="line 2: .* scale factor"):
-        read("Q =\n 1.0e-03 *\n -7 5 2\n 3 -4 1\n 6 9 -15\n")
+@pytest.mark.parametrize("factor", ["Q =\n\n   1.0e-03 *\n", "Q = 2×2\n10^-3 ×", "10^(-3) *"])
+def test_the_factor_that_matlab_prints_is_applied(read, factor):
+    close(read(f"{factor}\n -500 500\n 2000 -2000\n").generator, RATES, 1e-15)
 
 
+@pytest.mark.parametrize("title", ["x 1000", "per 1000", "1.0e-03 *\n1.0e+02 *"])
+def test_a_factor_is_no_header(read, title):
+    with pytest.raises(aoii.FileFormatError, match="line 1: .* scale factor"):
+        read(f"{title}\n-500 500\n2000 -2000\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (f"{FULL}\nAIC,28.7\nBIC,30.1\nn,100\n", "AIC 28.7"),
+        ("Q = [-0.5 0.5; 2 -2];  % divide by 60\n", "divide by 60"),
+        ('{"Q": [[-0.5, 0.5], [2, -2]], "meta": {"gain": 60}}', "gain"),
+        ("mal 60\n-0.5 0.5\n2 -2\n", "mal 60"),
+    ],
+)
+def test_text_in_any_place_is_quoted(read, text, said):
+    with pytest.warns(aoii.AoIIWarning, match=said):
+        close(read(text).generator, RATES, 0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",pred_bad,pred_ok\ntrue_ok,1,0\ntrue_bad,0,10\n",
+        ",true_ok,true_bad\npred_ok,0,10\npred_bad,1,0\n",
+        ",ok (estimate),bad (estimate)\nok,0,1\nbad,10,0\n",
+    ],
+)
+def test_names_may_say_their_axis(tmp_path, text):
+    (tmp_path / "w").write_text(text)
+    weights = aoii.read_weights(tmp_path / "w")
+    assert list(weights) == ["ok", "bad"]
+    close(weights.to_numpy(), WEIGHTS, 0)
+
+
+@any_scale
 @pytest.mark.parametrize(
     "text",
     [
@@ -105,15 +152,24 @@ def test_what_may_turn_the_table_is_quoted_if_the_numbers_cannot_tell(read, text
         "not transposed",
         "Old columns removed",
         "Source",
+        "Rows after cleaning",
+        "Columns from the 2020 survey",
+        "Spalte von Hand ergänzt",
+        "Start column",
+        "Transponder model",
+        "Column A adds heat",
         "# transposed from the table in the paper",
     ],
 )
 def test_a_word_for_an_axis_in_another_sense_turns_nothing(read, title):
     with pytest.warns(aoii.AoIIWarning, match=title):
         close(read(f"{title}\n{AS_USUAL}").generator, RATES, 0)
-    close(read(f"{title}\n,up,down\nup,-0.5,0.5\ndown,2,-2\n").generator, RATES, 0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*scale factor")
+        close(read(f"{title}\n{FULL}").generator, RATES, 0)
 
 
+@any_scale
 @pytest.mark.parametrize(
     ("text", "remedy"),
     [
@@ -170,5 +226,5 @@ def test_a_command_gives_each_file_the_options_that_it_needs(tmp_path, source, w
         path.write_text(text)
     command = ["solve", str(paths[0]), "--weights", str(paths[1]), "--mu", "1", "--budget", "1"]
     args = parser().parse_args(command + flags.split())
-    close(inputs.source(args, args.source, args.mu).generator, RATES, 0)
+    close(inputs.source(args, args.source, given_channel(args)).generator, RATES, 0)
     close(inputs.penalty(args).weights, WEIGHTS, 0)

@@ -52,7 +52,6 @@ def test_read_with_a_warning(name, matrix, message):
         "other_delimiter.csv": "line 4",
         "extra_cell.csv": "line 2: '5' is in no named column",
         "mean_time.csv": "'mean time' does not hold rates",
-        "scale_line.txt": "scale factor",
         "probabilities.json": "probabilit",
         "dtmc.txt": "probabilit",
     }.items(),

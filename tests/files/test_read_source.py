@@ -171,7 +171,7 @@ REFUSED = [
     (PLAIN.replace(",0.7\n", "\n"), "not square: line 2"),
     (PLAIN + "1,2,3,4\n", "not square"),
     (NAMED.replace(",off\n", ",of\n"), "different states: 'of', 'off'"),
-    ("1.0e+03 *\n" + PLAIN, "scale factor"),
+    ("x 1000\n" + PLAIN, "scale factor"),
     (EDGE_TEXT + "idle,off,3\n", "line 7: the edge .* is given twice"),
     (EDGE_TEXT.replace("1.0", "#DIV/0!"), "line 1"),
     ("from,to,rate\n" + EDGE_TEXT.replace("1.0", ""), "line 2"),

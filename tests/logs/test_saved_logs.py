@@ -23,6 +23,13 @@ def hours(log):
     return {state: total for state, total in zip(log.states, totals, strict=True) if total}
 
 
+def offered(key, messages):
+    """The values that warnings or errors offer for an option."""
+    return re.findall(
+        rf"\b{key}='(.+?)'", " ".join(str(getattr(m, "message", m)) for m in messages)
+    )
+
+
 def outcome(seed, path):
     """It is "warned" if devices were joined, and the option in the warning gives the truth."""
     saved = saved_log(seed)
@@ -38,10 +45,7 @@ def outcome(seed, path):
                 return "right"
         except aoii.InputError:
             return "refused"
-        offered = re.findall(
-            r"pool them with device='(.+?)',", "".join(str(w.message) for w in said)
-        )
-        is_mended = any(is_right(device=name) for name in offered)
+        is_mended = any(is_right(device=name) for name in offered("device", said))
     return "warned" if is_mended else f"wrong at {seed}"
 
 

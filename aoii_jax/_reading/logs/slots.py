@@ -30,7 +30,7 @@ def read_steps(log: Any, options: dict[str, Any]) -> Steps:
     """`log` and `options` are those of `fit`."""
     if isinstance(log, StateLog):
         return _evenly_spaced(as_log(log, options))
-    given = options | {"unit": options.get("unit") or "s"}
+    given: dict[str, Any] = options | {"unit": options.get("unit") or "s"}
     log = read(log, Options(**given, slotted=True, delimiter=",").checked())
     assert log.reading is not None
     plain = replace(log, reading=replace(log.reading, time_unit=None))

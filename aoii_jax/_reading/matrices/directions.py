@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from aoii_jax._model import units
 from aoii_jax._model.errors import warn
 from aoii_jax._model.text import words
-from aoii_jax._reading.matrices.captions import Caption
+from aoii_jax._reading.matrices.captions import SIZE, Caption, is_about_table, unknown_words
 
 
 class Axes(NamedTuple):
@@ -41,7 +40,9 @@ FROM_TO = Axes(
 )
 STEP_FROM_TO = FROM_TO._replace(entries="probabilities")
 _STATE = "state true actual real truth zustand état estado stato"
-_ESTIMATE = "estimate estimated estimation predicted prediction monitor believed belief reported"
+_ESTIMATE = (
+    "estimate estimated estimation pred predicted prediction est monitor believed belief reported"
+)
 STATE_ESTIMATE = Axes(
     [*_STATE.split(), *FROM_TO.rows],
     [*_ESTIMATE.split(), "schätzung", "estimación", "stima", *FROM_TO.columns],
@@ -55,16 +56,9 @@ _TURNED = {frozenset({"row", "to"}), frozenset({"column", "from"})}
 _BRIEF = 8  # words; in a longer sentence, "column" and "from" may meet by chance
 _LABEL = 4  # words; a longer comment may tell the history of the table, and not its form
 _INDICES = re.compile(r"(?<![^\W_])([ij])[ ,;]{0,2}([ij])\b")
-_TRANSPOSED = re.compile(r"(?i)tra[n]?spo[sn]|转置|\bQ(\^?T|')(?!\w)|= ?Q[ *·]?p\b")
+_TRANSPOSED = re.compile(r"(?i)tran?spo(s[eéta]|ni|st)\w*|转置|\bQ(\^?T|')(?!\w)|.*= ?Q[ *·]?p\b")
 _NOT_TRANSPOSED = re.compile(r"(?i)\b(not |un|non-?)transposed|transposed?\W+(false|no)\b")
 _OUTFLOW = re.compile(r"(?i)\b(sums?|adds?|out of)\b")
-# Text is quoted unless all its words are known to be harmless, so a gap here costs only a warning.
-_HARMLESS = (
-    "rate rates transition transitions matrix generator ctmc model table edges links data weight "
-    "weights cost costs penalty state states name type unit version tolerance the of in per ans "
-    "rows sum to zero level var are is probability probabilities dtmc"
-)
-_SIZE = re.compile(r"(?i)\d+ (rows|columns)|(rows|columns): \d+")
 
 
 def is_turned(corner: Caption, titles: Sequence[Caption], axes: Axes) -> bool | None:
@@ -75,7 +69,7 @@ def is_turned(corner: Caption, titles: Sequence[Caption], axes: Axes) -> bool | 
         return said
     for title in titles:
         if (said := _title_says(title.text, axes)) is not None:
-            unknown = _unknown_words(_INDICES.sub(" ", title.text))
+            unknown = unknown_words(_INDICES.sub(" ", title.text))
             if said and not all(_term(word, axes) for word in unknown):
                 warn(f"{title} was taken to say that the table is transposed; if not, remove it")
             return said
@@ -106,7 +100,7 @@ def _title_says(text: str, axes: Axes) -> bool | None:
     terms = [term for term, _ in groupby(filter(None, (_term(word, axes) for word in said)))]
     if not (indices or len(terms) > 2 or len(said) <= _BRIEF):
         return None
-    if len(terms) == 2 and _has_preposition(said, axes):
+    if len(terms) == 2 and not _is_statement(text, said, axes):
         return None
     if len(terms) == 3 and terms[1] in ("from", "to"):  # as in "row to column"
         terms = terms[1:]
@@ -117,20 +111,20 @@ def _title_says(text: str, axes: Axes) -> bool | None:
     return None
 
 
-def _has_preposition(said: list[str], axes: Axes) -> bool:
-    """Whether a short word for a direction belongs to another, as in "rows refer to machines"."""
+def _is_statement(text: str, said: list[str], axes: Axes) -> bool:
+    """Whether an axis and a direction are said of each other, unlike in "rows after cleaning"."""
     places = [k for k, word in enumerate(said) if _term(word, axes)]
+    between = [word for word in said[places[0] : places[-1]] if not _term(word, axes)]
     is_short = any(len(said[k]) <= 4 and _term(said[k], axes) in ("from", "to") for k in places)
+    first, last = (re.escape(said[k]) for k in (places[0], places[-1]))
+    has_sign = re.search(rf"(?i){first}\W*[=:]\W*{last}", text)
     # What follows "columns are from" is a remark; what follows "old columns" is the sentence.
-    end = places[-1] if _term(said[places[0]], axes) in ("row", "column") else len(said)
-    others = [word for word in said[places[0] : end] if not _term(word, axes)]
-    return len(places) == 2 and is_short and bool(_unknown_words(" ".join(others)))
-
-
-def _unknown_words(text: str) -> set[str]:
-    """All but harmless words, units and single letters."""
-    rest = set(words(_SIZE.sub("", text))) - set(_HARMLESS.split())
-    return {word for word in rest if not (re.fullmatch("[a-z]", word) or units.in_word(word))}
+    may_go_on = (has_sign or between) and _term(said[places[0]], axes) in ("row", "column")
+    others = between + ([] if may_go_on else said[places[-1] + 1 :])
+    if (is_short or others != between) and unknown_words(" ".join(others)):
+        return False
+    is_bare = {"from", "to"} & set(said) and len(said) == 2
+    return bool(has_sign or is_bare or set(between) - {"of"} or {"state", "states"} & set(said))
 
 
 def _term(word: str, axes: Axes) -> str | None:
@@ -140,19 +134,28 @@ def _term(word: str, axes: Axes) -> str | None:
     return {0: "from", 1: "to", None: None}[axes.of(word)]
 
 
+def axis_words(text: str, axes: Axes) -> set[str]:
+    """The words in it for rows, columns and directions."""
+    return {word for word in words(text) if _term(word, axes) or _TRANSPOSED.match(word)}
+
+
 def says_transposed(title: Caption, axes: Axes) -> bool:
     """Whether a title speaks against the usual direction, without saying which one holds."""
     if title.is_comment and len(words(title.text)) > _LABEL:
         return False
     if axes.is_bare(title.text):  # above the header, "true state" would name the columns
-        return axes.of(title.text) == 0 and len(words(title.text)) > 1
-    text = _SIZE.sub("", _NOT_TRANSPOSED.sub("", title.text))
+        said = words(title.text)
+        return axes.of(title.text) == 0 and len(said) > 1 and said[-1] in ("state", "states")
+    text = SIZE.sub("", _NOT_TRANSPOSED.sub("", title.text))
+    rest = _OUTFLOW.sub("", _TRANSPOSED.sub("", text))
     lines = {_term(word, axes) for word in words(text) if len(word) > 1} & {"row", "column"}
-    return bool(_TRANSPOSED.search(text) or (lines == {"column"} and _OUTFLOW.search(text)))
+    rest = " ".join(word for word in words(rest) if not _term(word, axes))
+    says = _TRANSPOSED.search(text) or (lines == {"column"} and _OUTFLOW.search(text))
+    return bool(says) and is_about_table(rest)
 
 
 def is_harmless(caption: Caption, state_words: set[str], axes: Axes) -> bool:
     """Whether the text is known to say nothing against the usual direction."""
-    unknown = _unknown_words(caption.text) - state_words
+    unknown = unknown_words(caption.text) - state_words
     names_columns = axes.is_bare(caption.text) and axes.of(caption.text) == 1
     return names_columns or not (unknown or re.search("[←→↓]|<-|->", caption.text))

@@ -18,7 +18,7 @@ from aoii_jax._model.source import (
     for_rates,
     sums_to_one,
 )
-from aoii_jax._model.text import quoted, words
+from aoii_jax._model.text import listed, quoted, words
 from aoii_jax._reading.matrices import captions, directions
 from aoii_jax._reading.matrices.captions import Caption
 from aoii_jax._reading.matrices.directions import Axes
@@ -51,13 +51,29 @@ class Draft(NamedTuple):
     how_to_note: str = "add the line '# rows: {}'"
 
     def oriented(self, transpose: bool, axes: Axes) -> Any:
-        """The matrix with the rows and columns that `axes` asks for."""
+        """The matrix with the rows and columns that `axes` asks for, and at its full scale."""
         check_shape(np.shape(self.matrix))
         matrix = self.matrix.toarray() if hasattr(self.matrix, "toarray") else self.matrix
-        for caption in (self.corner, *self.titles):
-            captions.check_scale(caption)
+        factors = {text: captions.common_factor(text.text) for text in self.titles if text.is_title}
+        factors = {text: factor for text, factor in factors.items() if factor}
+        if len(factors) == 1:
+            ((used, factor),) = factors.items()
+            rest = [title for title in self.titles if title != used]
+            return self._replace(matrix=matrix * factor, titles=rest).oriented(transpose, axes)
+        for caption in (*factors, *filter(captions.says_scale, (self.corner, *self.titles))):
+            raise FileFormatError(
+                f"{caption} looks like a scale factor; write the numbers in full, and remove that "
+                "text. If it is none, make it a comment with #"
+            )
+        matrix, mentioned = self._turned(matrix, transpose, axes)
+        if axes.entries != "probabilities" or self.absent is None or self.absent.trace():
+            self._quote_possible_factors(mentioned, axes)  # a sum of 1 would prove the scale
+        return matrix
+
+    def _turned(self, matrix: Any, transpose: bool, axes: Axes) -> tuple[Any, list[Caption]]:
+        """The matrix, and the text that was quoted for its direction."""
         if transpose or self.has_axes or not (self.corner.text or self.titles or self.doubt):
-            return matrix.T if transpose else matrix
+            return matrix.T if transpose else matrix, []
         turned = None if self.is_list else directions.is_turned(self.corner, self.titles, axes)
         total = int(axes.entries == "probabilities")
         net = matrix - np.eye(len(matrix)) if total else matrix
@@ -67,15 +83,27 @@ class Draft(NamedTuple):
                     "the header says that columns are the from-states, but it is rows that sum "
                     f"to {total}"
                 )
-            return matrix
+            return matrix, []
         # The sums of a matrix with a diagonal are checked later, unless they fit both directions.
         has_diagonal = matrix.diagonal().all() if total else (matrix.diagonal() < 0).all()
         is_checked = has_diagonal and not _rows_sum_to_zero(net.T)
         if turned is None and not is_checked and not np.array_equal(matrix, matrix.T):
-            self._quote_unknown_text(axes)
-        return matrix.T if turned else matrix
+            return matrix, self._quote_unknown_text(axes)
+        return matrix.T if turned else matrix, []
 
-    def _quote_unknown_text(self, axes: Axes) -> None:
+    def _quote_possible_factors(self, mentioned: list[Caption], axes: Axes) -> None:
+        """No sum shows the scale of rates or weights."""
+        states = " ".join(self.states or ())
+        known = {*states.split(), *words(states)}
+        known |= directions.axis_words(" ".join(title.text for title in self.titles), axes)
+        texts = [text for text in (self.corner, *self.titles) if captions.may_scale(text, known)]
+        if texts := [text for text in texts if text not in mentioned]:
+            warn(
+                f"{listed(texts, 3)} was not understood; if it gives a scale factor, that was not "
+                "applied"
+            )
+
+    def _quote_unknown_text(self, axes: Axes) -> list[Caption]:
         """Neither the numbers nor any known words show the direction, so other words may."""
         rows, columns = axes.rows[0], axes.columns[0]
         remedy = self.how_to_note.format(columns)
@@ -91,12 +119,17 @@ class Draft(NamedTuple):
                 )
         texts = (self.corner, *self.titles)
         states = set(words(" ".join(self.states or ())))
-        unknown = [str(text) for text in texts if not directions.is_harmless(text, states, axes)]
-        if doubt := f"{'; '.join(unknown[:3])} was not understood" if unknown else self.doubt:
+        unknown = [text for text in texts if not directions.is_harmless(text, states, axes)]
+        if doubt := f"{listed(unknown, 3)} was not understood" if unknown else self.doubt:
             warn(
                 f"{doubt}, and the numbers do not show their direction. They were read as "
                 f"{rows}\\{columns}; if they are the other way round, {remedy}"
             )
+        return [
+            text
+            for text in unknown[:3]
+            if not captions.may_scale(text._replace(is_title=False), set())
+        ]
 
     def source(self, transpose: bool) -> Source:
         """The checked source."""

@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -15,6 +16,7 @@ from aoii_jax._model.limits import FILE_BYTES, SOURCE_LINES
 from aoii_jax._model.options import option
 from aoii_jax._reading import cells, packing, workbooks
 from aoii_jax._reading.matrices import binary, json_matrix, layouts, model_checkers
+from aoii_jax._reading.matrices.captions import Caption
 from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
 from aoii_jax._reading.matrices.grid import read_grid
@@ -90,8 +92,14 @@ def _read_text(text: str, suffix: str, options: Options, axes: Axes) -> Draft | 
     if suffix == ".tra" or model_checkers.looks_like_tra(start):
         return model_checkers.read_tra(text)
     if re.search(r"[\[{]", start) and (rows := cells.literal_rows(text)):
-        return layouts.readings(rows, ",", ".", options.layout, axes)
+        found = layouts.readings(rows, ",", ".", options.layout, axes)
+        return {name: partial(_with_comments, read, text) for name, read in found.items()}
     return layouts.readings(*cells.text_rows(text), options.decimal, options.layout, axes)
+
+
+def _with_comments(read: Callable[[], Draft], code: str) -> Draft:
+    lines = enumerate((re.search("[#%].*", line) for line in code.split("\n")), 1)
+    return read()._replace(titles=[Caption(f"line {k}", own[0], True) for k, own in lines if own])
 
 
 def _own_table(text: str, stamp: re.Match[str], decimal: str | None, axes: Axes) -> Draft:

@@ -7,16 +7,17 @@ import numpy as np
 
 from aoii_jax._model.errors import FileFormatError
 from aoii_jax._model.source import check_shape
-from aoii_jax._model.text import quoted
+from aoii_jax._model.states import Matched, column_order, different_states
+from aoii_jax._model.text import quoted, words
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import Row
-from aoii_jax._reading.matrices.captions import Caption
+from aoii_jax._reading.matrices.captions import Caption, says_scale
 from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
-from aoii_jax._reading.matrices.shape import Table, caption, is_size_or_date
+from aoii_jax._reading.matrices.shape import PLACEHOLDERS, Table, caption, is_size_or_date
 from aoii_jax._reading.matrices.totals import without_totals
 
-_PLACEHOLDERS = {"na", "n/a", "nan", "<na>", "#n/a", "null", "none", "*", "x"}
+_ARROWS = {"[ ->]": "from", "[-> ]": "to"}  # as R's TraMineR writes around each name
 _TITLE_WORDS = {"rate", "rates", "matrix", "generator", "the", "of", "by", "in", "per", "="}
 
 
@@ -47,8 +48,9 @@ def read_grid(table: Table, axes: Axes, numeric_names: bool) -> Draft:
     ]
     corner = [*(caption(row).text for row in under), " ".join(names[:-size])]
     _check_titles(table, [header, *under], size, [] if header else rows)
+    said = Caption("the corner", " \\ ".join(filter(None, corner)))
     return draft._replace(
-        corner=Caption("the corner", " \\ ".join(filter(None, corner))),
+        corner=draft.corner if draft.corner.text and len(words(said.text)) < 2 else said,
         titles=table.titles([header, *under]),
     )
 
@@ -57,9 +59,9 @@ def _parts(table: Table, numeric_names: bool) -> tuple[Row | None, list[Row], bo
     """What may be the header, the rows of the matrix, and whether they start with names."""
     body, width = table.body, max(len(row.filled) for row in table.body)
     firsts, top = [row.cells[0] for row in body], body[0].filled
-    words = [numbers.is_word(cell) for cell in firsts]
-    is_wider = width == len(body) + 1 and (any(words) or _are_indices(firsts))
-    has_row_names = numeric_names or sum(words) > len(body) / 2 or is_wider
+    worded = [numbers.is_word(cell) for cell in firsts]
+    is_wider = width == len(body) + 1 and (any(worded) or _are_indices(firsts))
+    has_row_names = numeric_names or sum(worded) > len(body) / 2 or is_wider
     is_numbered = len(body) == width - has_row_names + 1 and _are_indices(top[has_row_names:])
     if numeric_names or (is_numbered and not table.is_named):
         return body[0], body[1:], has_row_names
@@ -73,8 +75,9 @@ def _column_names(header: Row | None, rows: list[str], size: int, spaced: bool) 
     names = [numbers.label(name) for name in header.filled] if header else []
     shared = len(set(names) & set(rows))
     if len(names) in (size, size + bool(rows)) and all(names[-size:]):
-        is_prose = spaced and not shared and _TITLE_WORDS & {name.casefold() for name in names}
-        return [] if is_prose else names
+        is_prose = spaced and _TITLE_WORDS & {name.casefold() for name in names}
+        is_scale = header and any(map(numbers.is_word, names)) and says_scale(caption(header))
+        return [] if not shared and (is_prose or is_scale) else names
     if header and shared > 1 and not (spaced and set(names[-size:]) == set(rows)):
         raise FileFormatError(f"line {header.line} does not name each of the {size} columns once")
     return names if shared > 1 else []  # with a corner of several words
@@ -137,16 +140,16 @@ def from_cells(
     """The matrix of rows of cells, by where each row is. `offset` columns were cut off the left."""
     size = len(grid)
     width = len(next(iter(grid.values()), ()))
-    states, order = _names(rows, columns, size) if width == size else (None, list(range(size)))
+    states, order, axes = _names(rows, columns, size) if width == size else _names(None, None, size)
     own = {cells[k] if k < width else "" for cells, k in zip(grid.values(), order, strict=True)}
     # What stands for "no entry" all along the diagonal does so elsewhere too.
-    marked = all(cell.casefold() in _PLACEHOLDERS or numbers.is_empty(cell) for cell in own)
+    marked = all(cell.casefold() in PLACEHOLDERS or numbers.is_empty(cell) for cell in own)
     parsed: dict[str, float | None] = dict.fromkeys(own if marked else ())
     for where, cells in grid.items():
         for k, cell in enumerate(cells):
             if cell not in parsed:
                 place = f"{where}, column {k + offset + 1}"
-                if cell.casefold() in _PLACEHOLDERS - {"nan"}:
+                if cell.casefold() in PLACEHOLDERS - {"nan"}:
                     raise FileFormatError(
                         f"{place}: {quoted([cell])} is not a number; for no jump, write 0"
                     )
@@ -156,26 +159,15 @@ def from_cells(
     check_shape((size, width))
     values = [[parsed[cells[k]] for k in order] for cells in grid.values()]
     absent = np.array([[value is None for value in row] for row in values])
-    return Draft(np.where(absent, 0.0, np.array(values, float)), states, absent=absent)
+    matrix = np.where(absent, 0.0, np.array(values, float))
+    said = (_ARROWS.get(axis, axis).strip(" _.") for axis in axes)
+    corner = Caption("the names", " \\ ".join(said) if any(axes) else "")
+    return Draft(matrix, states or None, absent=absent, corner=corner)
 
 
-def _names(
-    rows: list[str] | None, columns: list[str] | None, size: int
-) -> tuple[list[str] | None, list[int]]:
-    """The states, and the column of each."""
-    same = list(range(size))
+def _names(rows: list[str] | None, columns: list[str] | None, size: int) -> Matched:
     if rows is None or columns is None or len(rows) != size:
-        return rows or columns, same
-    for key in (str, str.casefold, lambda name: re.sub(r"^X(?=\d)|\W", "", name).casefold()):
-        keys = [key(name) for name in columns]
-        if sorted(map(key, rows)) == sorted(keys) and len(set(keys)) == len(keys):
-            return rows, [keys.index(key(name)) for name in rows]
-    for counter, other in ((rows, columns), (columns, rows)):
-        digits = [re.sub(r"^(V|X|\[,?)|,?\]$", "", name) for name in counter]
-        counts = any(digits == [str(k + base) for k in same] for base in (0, 1))
-        if counts and not set(rows) & set(columns):
-            return other, same
-    raise FileFormatError(
-        "the rows and columns name different states: "
-        f"{quoted(sorted(set(rows) ^ set(columns)) or rows)}"
-    )
+        return Matched(rows or columns or [], list(range(size)))
+    if (matched := column_order(rows, columns)) is None:
+        raise FileFormatError(different_states(rows, columns))
+    return matched

@@ -47,9 +47,9 @@ def read_json(content: Any, select: str | None, layout: str | None, axes: Axes) 
         raise FileFormatError("the states must be a list, and the unit must be text")
     states, columns = (x if x is None else [str(name) for name in x] for x in (names, columns))
     titles = [Caption(f"key {quoted(keys)}", keys[0])] + [
-        Caption(f"key {quoted([key])}", f"{key}: {value}")
+        Caption(f"key {quoted([key])}", f"{key}: {value!s:.200}")
         for key, value in content.items()
-        if not isinstance(value, list | dict | None) and key not in ("format", "unit")
+        if not isinstance(value, list | None) and key not in ("format", "unit", keys[0])
     ]
     draft = _draft(
         content[keys[0]], states, columns, layout == "edges" or keys[0] in _EDGE_KEYS, axes

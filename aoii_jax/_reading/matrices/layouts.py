@@ -46,7 +46,7 @@ def readings(
 
 def _likely(table: Table, axes: Axes) -> list[str]:
     body, first = table.body, table.body[0].cells
-    labels = {row.cells[0] for row in body}
+    labels = {numbers.label(row.cells[0]) for row in body}
     width = Counter(len(row.filled) for row in body).most_common(1)[0][0]
     if table.is_named:
         return ["matrix"]
@@ -55,7 +55,9 @@ def _likely(table: Table, axes: Axes) -> list[str]:
         square = len(body) == len(header.filled) and not any(map(numbers.is_word, first))
         return ["matrix", "edges"] if square else ["edges"]
     likely = ["matrix"]
-    if not numbers.is_number(first[0]) and set(body[0].filled[1:]) == labels - {first[0]}:
+    if not numbers.is_number(first[0]) and set(map(numbers.label, body[0].filled[1:])) == labels - {
+        first[0]
+    }:
         likely = ["named", "matrix"] if numbers.is_empty(first[0]) else ["named"]
     # Two columns of words, or more rows than a matrix of this width has, make a list.
     columns = zip(*(row.cells for row in body[1:-1] or body), strict=False)

@@ -3,16 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import groupby, takewhile
+from itertools import accumulate, groupby, pairwise, takewhile
 from typing import NamedTuple
 
 from aoii_jax._model.errors import FileFormatError
 from aoii_jax._model.limits import MAX_STATES
+from aoii_jax._model.states import column_order
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import COMMENT, Row
-from aoii_jax._reading.matrices.captions import Caption
+from aoii_jax._reading.matrices.captions import Caption, says_scale
 
 MARGIN = 64  # rows and columns beside the largest matrix, for titles, names and notes
+PLACEHOLDERS = {"na", "n/a", "nan", "<na>", "#n/a", "null", "none", "*", "x"}
 _RULER = re.compile(r"[-=+:_]{3,}|:-+:?|-+:|")
 
 
@@ -30,14 +32,17 @@ class Table(NamedTuple):
         """What could be a header, the nearest first."""
         rows = [row for row in self.rest if row.line < self.body[0].line]
         rows = [_uncommented(row) if row.line in self.comments else row for row in rows]
-        return [row for row in rows if len(row.filled) > 1][::-1]
+        return [row for row in rows if len(row.filled) > 1 and not _is_factor(row.cells)][::-1]
 
     @property
     def is_named(self) -> bool:
         """Whether a line above has the words that the rows start with, but for a row of totals."""
         labels = {row.cells[0] for row in self.body if numbers.is_word(row.cells[0])}
         headers = [row.cells for row in self.above if not any(map(numbers.is_number, row.cells))]
-        return any(len(labels & set(cells)) >= max(2, len(self.body) - 1) for cells in headers)
+        if any(len(labels & set(cells)) >= max(2, len(self.body) - 1) for cells in headers):
+            return True
+        tops = [cells[-len(labels) :] for cells in headers if len(labels) == len(self.body)]
+        return any((own := column_order(sorted(labels), top)) and any(own.axes) for top in tops)
 
     def decimal_mark(self, cells: Iterable[str]) -> str:
         """The one that was given, or else the one that the cells show."""
@@ -47,7 +52,10 @@ class Table(NamedTuple):
         """Each title, note and comment."""
         lines = {row.line for row in used if row}
         rows = [row for row in self.rest if row.line not in lines]
-        return [caption(row)._replace(is_comment=row.line in self.comments) for row in rows]
+        return [
+            caption(row)._replace(is_comment=row.line in self.comments, is_title=True)
+            for row in rows
+        ]
 
 
 def caption(row: Row) -> Caption:
@@ -121,11 +129,20 @@ def _named_by(names: set[str], rows: list[Row]) -> list[Row]:
     return list(takewhile(lambda row: row.cells[0] in names, rows))
 
 
+def _is_factor(cells: list[str]) -> bool:
+    """As "1.0e-03 *" or "times 60", which above two columns could pass for a row or a header."""
+    if len(cells) != 2 or all(map(numbers.is_number, cells)):
+        return False
+    is_word = cells[0].isalpha() and cells[0].casefold() not in PLACEHOLDERS
+    is_said = is_word or says_scale(Caption("", " ".join(cells)))
+    return cells[1] in ("*", "\u00d7") or (is_said and numbers.is_number(cells[1]))
+
+
 def _is_setting(cells: list[str]) -> bool:
     """As "AIC = 28.7", "steps: 100" or "1.0e-03 *", which programs print beside a matrix."""
-    if cells[1:] in (["*"], ["\u00d7"]):
-        return True
-    return "=" in cells[1:-1] or (cells[0].endswith(":") and not any(cells[2:]))
+    return (
+        _is_factor(cells) or "=" in cells[1:-1] or (cells[0].endswith(":") and not any(cells[2:]))
+    )
 
 
 def _comments(rows: list[Row]) -> set[int]:
@@ -178,9 +195,12 @@ def _spaced_names(rows: list[Row]) -> list[Row]:
     for k, header in enumerate(rows[:MARGIN]):
         body = rows[k + 1 :]
         labels = [row.cells[: -len(body)] for row in body]
-        if len(header.cells) > len(body) > 1 and [w for own in labels for w in own] == header.cells:
-            names = [" ".join(label) for label in labels]
+        if not len(header.cells) == sum(map(len, labels)) > len(body) > 1:
+            continue
+        ends = pairwise(accumulate(map(len, labels), initial=0))
+        names, above = list(map(" ".join, labels)), [" ".join(header.cells[a:b]) for a, b in ends]
+        if column_order(names, above):
             pairs = zip(names, body, strict=True)
             body = [Row(row.line, [name, *row.cells[-len(names) :]]) for name, row in pairs]
-            return [*rows[:k], Row(header.line, ["", *names]), *body]
+            return [*rows[:k], Row(header.line, ["", *above]), *body]
     return rows

@@ -75,7 +75,7 @@ def _with_time(
         amounts = [column for column in free if column.kind >= Kind.NUMBER and column.distinct > 2]
         is_pair = len(free) == 2 and plan.state is None  # so one is the time and one the state
         is_counter = len(best) == 1 and _counts_rows(head[best[0][0].place])
-        if is_counter and len(amounts) > 1 and not is_pair:
+        if is_counter and len(amounts) > 1 and not (is_pair or options.slotted):
             best = []
         if len(best) == 2 and is_pair:
             time, state = sorted(free, key=lambda column: -column.distinct)

@@ -3,6 +3,8 @@
 A row may hold a whole sequence, or the two states of one step. Its cells then share their labels.
 """
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -39,8 +41,14 @@ def across(
     if len(free) < 2 or head.empty:
         return []
     cells = pd.Series(head.to_numpy(object)[:, free].ravel(), dtype=object)
-    code = labels.codes(cells, [*options.missing, *_PADDING])[0].reshape(len(head), -1)
+    code, found = labels.codes(cells, [*options.missing, *_PADDING])
+    if not (are_lists or options.bins):  # readings share values by chance
+        is_reading = [bool(re.fullmatch(r"-?\d*[.,]\d+", name)) for name in (*found, "", "")]
+        code = np.where(np.array(is_reading)[code], len(found) + np.arange(code.size), code)
+    code = code.reshape(len(head), -1)
     shared = _sharing_labels(code)
+    if 1 < shared.size < len(free):  # some may share theirs only with a column of row numbers
+        shared = shared[_sharing_labels(code[:, shared])]
     places, state = [free[k] for k in shared], _state(header, free, options)
     if len(places) < 2 or state not in (None, *places):
         return []
@@ -49,7 +57,7 @@ def across(
 
     ways = [_share_linked(*code.T[::way]) for way in (1, -1)] if len(places) == 2 else [0.0]
     is_linked = max(ways) > _LINKED
-    is_sorted = np.count_nonzero(np.diff(code[:, 0])) < len(set(code[:, 0]))
+    is_sorted = any(np.count_nonzero(np.diff(own)) < len(set(own)) for own in code.T[:2])
     runs_down = not (is_linked or is_sorted) and _depends(code, np.roll(code, 1, 0), len(code))
     runs_across = is_linked or len(code) == 1 or _depends(code[:, 1:], code[:, :-1], code.size)
     is_ragged = (code[:, -1] < 0).mean() >= 0.5
@@ -60,7 +68,7 @@ def across(
         if not (is_timed and is_linked):
             _check_counts(head, header, others, code)
             return places[::way]
-    elif state is None and not (is_timed and (runs_down or len(places) == 2)):
+    elif state is None and not (is_timed and (runs_down or len(places) == 2 or others[1:])):
         if (runs_across and not runs_down) or (
             (are_lists or is_ragged) and (runs_across or not runs_down)
         ):

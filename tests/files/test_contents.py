@@ -1,0 +1,103 @@
+"""Files, frames and lists that only their contents explain. Each remedy is applied.
+
+In `cases.json`, `via` says how the file is loaded first, and a message must match `cause`.
+"""
+
+import json
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import aoii_jax as aoii
+from aoii_jax._cli.main import main
+from tests.helpers import FAULTS, close, quiet
+from tests.logs.test_saved_logs import hours, offered
+
+FOLDER = FAULTS / "contents"
+CASES = {case["file"]: case for case in json.loads((FOLDER / "cases.json").read_text())}
+WARNED = {"sequences_user.csv": "device", "hypnogram_artefacts.txt": "missing"}
+REFUSED = {"crosstab_journeys.csv", "moseq_bigram.csv"}
+LOADERS = {
+    None: lambda path: path,
+    "frame": pd.read_csv,
+    "lists": lambda path: json.loads(path.read_text()),
+    "labelled_frame": lambda path: pd.read_csv(path, index_col=0),
+}
+
+
+def check(case, via, **more):
+    given, options, right = (
+        LOADERS[via](FOLDER / case["file"]),
+        case["options"] | more,
+        case["right"],
+    )
+    if case["reader"] == "log":
+        assert hours(aoii.read_log(given, unit="h", **options)) == pytest.approx(right)
+        return
+    if case["reader"] == "steps":
+        found = aoii.fit(given, slotted=True, **options)
+        states, matrix = found.source.states, found.counts
+    else:
+        slotted = case["reader"] == "chain"
+        source = aoii.Chain(given) if via else aoii.read_source(given, slotted=slotted)
+        states, matrix = source.states, np.asarray(source)
+    order = [states.index(state) for state in right["states"]]
+    assert len(order) == len(states)
+    close(matrix[np.ix_(order, order)], right["matrix"], 1e-12)
+
+
+@quiet
+@pytest.mark.parametrize("name", sorted(CASES.keys() - WARNED.keys() - REFUSED))
+def test_read_right(name):
+    case = CASES[name]
+    check(case, None)
+    if name.endswith(".json"):
+        check(case, "lists")
+    if name.endswith(".csv") and name != "time_h_m.csv" and case["reader"] != "source":
+        check(case, "labelled_frame" if case["reader"] == "chain" else "frame")
+
+
+@pytest.mark.parametrize("name", WARNED)
+def test_the_option_in_the_warning_gives_the_right_answer(name):
+    case, key = CASES[name], WARNED[name]
+    with warnings.catch_warnings(record=True, action="always") as said:
+        aoii.fit(FOLDER / name, slotted=True)
+        check(case, None, **{key: offered(key, said)[0]})
+    assert re.search(case["cause"], str(said[0].message))
+
+
+@pytest.mark.parametrize("name", sorted(REFUSED))
+def test_a_file_and_its_frame_are_refused_for_the_true_cause(name):
+    frame = pd.read_csv(FOLDER / name, **{"index_col": 0} if "cross" in name else {"header": None})
+    with pytest.raises(aoii.InputError, match=CASES[name]["cause"]):
+        aoii.read_source(FOLDER / name, slotted=True)
+    with pytest.raises(aoii.InputError, match=CASES[name]["cause"]):
+        aoii.Chain(frame)
+
+
+def test_joint_shares_are_read_once_divided_as_the_message_says():
+    shares = np.loadtxt(FOLDER / "moseq_bigram.csv", delimiter=",")
+    with pytest.raises(aoii.SourceError, match="divide each row by its sum"):
+        aoii.Chain(shares)
+    close(aoii.Chain(shares / shares.sum(1)[:, None]).probabilities[0], [0, 0.75, 0.25], 1e-15)
+
+
+def test_a_frame_whose_sides_share_no_name_is_matched_with_a_warning():
+    rates = [[-1, 1], [2, -2]]
+    with pytest.warns(aoii.AoIIWarning, match="row 'A' was taken .* column 'up'"):
+        assert aoii.Source(pd.DataFrame(rates, ["A", "B"], ["up", "down"])).states == ("up", "down")
+    with pytest.warns(aoii.AoIIWarning, match="row 'from a' was taken .* column 'to a'"):
+        frame = pd.DataFrame(np.fliplr(rates), ["from a", "from b"], ["to b", "to a"])
+        close(aoii.Source(frame).generator, rates, 0)
+    assert aoii.Source(pd.DataFrame(rates, columns=[1, 2])).states == ("1", "2")
+
+
+def test_a_command_names_flags_and_python_names_keywords(capsys):
+    assert main(["fit", str(FOLDER / "sequences_user.csv"), "--slotted"]) == 0
+    assert "with --device user, pick one with --where, or" in capsys.readouterr().err
+    with warnings.catch_warnings(record=True, action="always") as said:
+        aoii.fit(FOLDER / "sequences_user.csv", slotted=True)
+    assert "with device='user', pick one with where=, or" in str(said[0].message)
