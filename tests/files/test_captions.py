@@ -98,6 +98,9 @@ def test_a_factor_is_no_header(read, title):
         (f"{FULL}\nAIC,28.7\nBIC,30.1\nn,100\n", "AIC 28.7"),
         ("Q = [-0.5 0.5; 2 -2];  % divide by 60\n", "divide by 60"),
         ('{"Q": [[-0.5, 0.5], [2, -2]], "meta": {"gain": 60}}', "gain"),
+        ("from,to,rate,gain\nup,down,0.5,60\ndown,up,2,1\n", "column 'gain'"),
+        (",up,down,unit\nup,-0.5,0.5,1/h\ndown,2,-2,1/s\n", "column 'unit'"),
+        (f"# aoii_jax generator version 1\ntimes 60\nstate{FULL}", "times 60"),
         ("mal 60\n-0.5 0.5\n2 -2\n", "mal 60"),
     ],
 )
@@ -197,6 +200,12 @@ def test_a_printed_frame_names_its_columns_in_the_corner(tmp_path):
 def test_unknown_words_for_the_axes_are_quoted(read, text):
     with pytest.warns(aoii.AoIIWarning, match="odkud.*transpose="):
         close(read(text).generator, RATES, 0)
+
+
+@pytest.mark.parametrize("text", ["Q = 1e-3 * [-1 1; 2 -2];", "array([[-1, 1], [2, -2]]) / 60"])
+def test_a_factor_in_code_is_the_cause(read, text):
+    with pytest.raises(aoii.FileFormatError, match="scale factor"):
+        read(text)
 
 
 def test_select_is_never_ignored(read):

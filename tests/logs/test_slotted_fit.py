@@ -1,3 +1,6 @@
+from contextlib import nullcontext
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +105,93 @@ def test_a_log_of_changes_is_not_one_of_slots():
         fit(STATES[changes])
     with pytest.raises(aoii.LogError, match=r"not evenly spaced.* after row 50"):
         fit({"time": np.where(SLOTS == 50, 49.3, SLOTS), "state": STATES})
+
+
+PARTS = np.split(STATES, [7, 20, 21, 300])
+APART = counted(without=[6, 19, 20, 299])
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        PARTS,
+        dict(zip("abcde", map(list, PARTS), strict=True)),
+        [step for part in PARTS for step in pairwise(part)],
+    ],
+    ids=["arrays", "by name", "steps"],
+)
+def test_lists_hold_whole_sequences(log):
+    assert (fit(log).counts == APART).all()
+
+
+@pytest.mark.parametrize("mark", ["# next subject", "state"])
+def test_a_line_between_sequences_is_quoted_and_a_blank_one_parts_them(tmp_path, mark):
+    (path := tmp_path / "log").write_text("state\n" + f"\n{mark}\n".join(map("\n".join, PARTS)))
+    with pytest.warns(aoii.AoIIWarning, match=f"line 9: '{mark}'.* blank line"):
+        fit(path)
+    path.write_text("state\n" + "\n\n".join(map("\n".join, PARTS)))
+    with pytest.warns(aoii.AoIIWarning, match="has no state"):
+        assert (fit(path).counts == APART).all()
+
+
+@pytest.mark.parametrize(
+    ("column", "said"),
+    [
+        (SLOTS % 50 == 49, "stays the same over runs"),
+        (np.where(SLOTS % 50, "", SLOTS.astype(str)), "stays the same over runs"),
+        ([f"{2200 - k // 4}Q{4 - k % 4}" for k in SLOTS], "may hold times"),
+        (0 * SLOTS, None),
+        (np.array(["red", "green", "blue"])[CODES], None),
+        (np.random.default_rng(0).normal(size=600), None),
+    ],
+    ids=["last of an episode", "merged cells", "quarters", "constant", "colour", "measurement"],
+)
+def test_a_spare_column_is_quoted_unless_its_cells_are_harmless(column, said):
+    log = {"x": column, "state": STATES}
+    with pytest.warns(aoii.AoIIWarning, match=said) if said else nullcontext():
+        assert (fit(log).counts == counted()).all()
+
+
+def test_a_subject_that_starts_after_the_first_rows_is_seen():
+    log = {"animal": np.repeat(["a", "b"], 21_000), "state": np.tile(STATES, 70)}
+    with pytest.warns(aoii.AoIIWarning, match="device='animal'"):
+        fit(log)
+    with pytest.warns(aoii.AoIIWarning, match="device='animal'"):
+        aoii.read_log(log | {"time": np.arange(42_000)}, unit="s")
+
+
+def test_many_short_sequences_that_take_turns():
+    log = {"who": [f"u{k % 60}" for k in SLOTS], "state": STATES.reshape(60, 10).T.ravel()}
+    with pytest.warns(aoii.AoIIWarning, match="take turns.*device='who'"):
+        fit(log)
+    assert (fit(log, device="who").counts == counted(without=range(9, 600, 10))).all()
+
+
+def test_an_index_that_repeats_is_quoted():
+    with pytest.warns(aoii.AoIIWarning, match="the index"):
+        fit(pd.concat(map(pd.Series, PARTS)))
+
+
+def test_columns_that_are_sequences_are_not_read_as_rows():
+    log = pd.DataFrame({"a": CODES, "b": CODES[::-1], "c": np.roll(CODES, 77)})
+    with pytest.raises(aoii.LogError, match="choose one with state=.*list of lists"):
+        fit(log)
+    assert (fit(log, state="a", ignore=["b", "c"]).counts == counted()).all()
+    total = sum(counted(log[name].to_numpy()) for name in log)
+    assert (fit(log.T.to_numpy().tolist()).counts == total).all()
+
+
+def test_a_table_of_counts_is_no_log():
+    log = {"from": list("aabb"), "to": list("abab"), "n": [90, 10, 30, 70]}
+    with pytest.raises(aoii.LogError, match="whatever number 'n'"):
+        fit(log)
+
+
+def test_no_step_is_counted_over_rows_that_a_filter_took_out():
+    log = {"quality": np.where(np.isin(SLOTS, [100, 350]), "bad", "ok"), "state": STATES}
+    with pytest.warns(aoii.AoIIWarning, match="rows that where= left out"):
+        found = fit(log, where="quality=ok")
+    assert (found.counts == counted(without=[99, 100, 349, 350])).all()
 
 
 def test_a_state_that_is_never_left():

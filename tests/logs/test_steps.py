@@ -47,6 +47,9 @@ def spans(header, form):
         "time  state\n" + ROWS.replace(",", "   "),
         ROWS.replace("2024-03-04", "4. März 2024"),
         "".join(f"[{time}] {state}\n" for time, state in zip(TIMES, STATES, strict=True)),
+        "".join(f"Mon Mar 4 {time[-5:]}:00 UTC 2024 {STATES[k]}\n" for k, time in enumerate(TIMES)),
+        "time,state\n" + ROWS.replace("2024-03-04", "Mar 4, 2024"),
+        "time,from,to\n0,stop,run\n2,run,stop\n3,stop,run\n6,run,stop\n",
         "a,b\nrun,2 h\nstop,1h\nrun,180 min\n",
         "onset,duration_s,state\n0,7200,run\n7200,3600,stop\n10800,10800,run\n",
         spans("start,end,state", "2024-03-04 {},{},{}"),
@@ -91,6 +94,38 @@ def test_what_is_unused_and_matters_stops_the_reading(read, text, option, value)
     with pytest.raises(aoii.LogError, match=f"{option}='{value}'"):
         read(text)
     assert read(text, **{option: value}) == pytest.approx(RIGHT)
+
+
+def test_a_column_with_the_next_state_gets_a_warning(read):
+    text = "time,state,x\n0,off,run\n2,run,stop\n3,stop,run\n6,run,off\n"
+    with pytest.warns(aoii.AoIIWarning, match="next row.*state='x'"):
+        read(text)
+    assert read(text, state="x") == RIGHT
+
+
+def test_zones_that_stand_apart_from_the_time_get_a_warning(read):
+    text = (
+        "time,state,z\n2024-03-31 00:00,a,CET\n2024-03-31 03:00,b,CEST\n2024-03-31 04:00,a,CEST\n"
+    )
+    with pytest.warns(aoii.AoIIWarning, match="'z' holds time zones.*timezone="):
+        read(text)
+    assert read(text, timezone="Europe/Rome") == {"a": 2, "b": 1}
+
+
+def test_a_measurement_in_no_order_is_no_time():
+    log = {"speed": np.random.default_rng(0).random(100), "state": np.repeat(STATES, 25)}
+    with pytest.raises(aoii.LogError, match="may be a measurement"):
+        aoii.read_log(log, unit="h")
+
+
+def test_an_ignored_date_turns_durations_round():
+    log = {
+        "date": pd.date_range("2024", periods=3)[::-1],
+        "state": list("cba"),
+        "duration": [3, 2, 1],
+    }
+    with pytest.warns(aoii.AoIIWarning, match="newest row first"):
+        assert aoii.read_log(log, unit="h", ignore="date").duration.tolist() == [1, 2, 3]
 
 
 def test_a_comma_before_milliseconds_splits_nothing(read):

@@ -54,7 +54,8 @@ def runs_backward(
         on, back = np.sum(steps > 0), np.sum(steps < 0)
         doubt = "the rows were read from top to bottom; if that is not their order, sort them"
         if np.isnan(values).all():
-            if is_time or (column not in ignored and column.distinct > values.size / 2):
+            is_suspect = column not in ignored or cells[column].iloc[0] > cells[column].iloc[-1]
+            if is_time or (is_suspect and column.distinct > values.size / 2):
                 warn(f"the column {name} may hold times, which cannot be read, and {doubt}")
         elif is_time and (on or back):
             if is_turned := bool(back > 2 * on):

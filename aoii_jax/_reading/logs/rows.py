@@ -69,6 +69,8 @@ def parse(grid: Grid, options: Options) -> Parsed:
         time_unit = options.time_unit or (first.unit if first.kind == Kind.NUMBER else "s")
         if time_unit is None and not starts.calendar:
             unused.check_unit(table, first, others, options.unit)
+    if starts.local:
+        unused.check_zones(others, table.head)
     events = Events(starts.values[way], state, device, rows.index.to_numpy())
     log = Log(events, lengths, states, not plan.time or (options.slotted and not starts.calendar))
     for column in others if plan.state else ():

@@ -64,7 +64,8 @@ SIZE = re.compile(r"(?i)\d+ (rows|columns|states)|(rows|columns): \d+|\b(\d\d?) 
 # Dates, units such as 1/h, and numbers that name something.
 _NO_FACTOR = re.compile(
     r"(?i)\b(19|20)\d\d([-/.]\d+)*|\d+[./]\d+[./]\d+|\d+:[\d:]+|\b1 ?/ ?(?=\D)|[^\W\d]\^?-1\b|"
-    r"\b(model|table|line|unit|n|tolerance|seed|version|octave)[\s:=]+\S+|(?<=[^\W\dxe_])\d\d?\b"
+    r"created by octave.*|^columns? \d+( \w+ \d+)?$|"
+    r"\b(model|table|line|unit|n|tolerance|seed|version)[\s:=]+\S+|(?<=[^\W\dxe_])\d\d?\b"
 )
 
 

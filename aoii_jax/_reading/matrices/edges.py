@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii_jax._model import units
-from aoii_jax._model.errors import FileFormatError
+from aoii_jax._model.errors import FileFormatError, warn
 from aoii_jax._model.source import check_shape, for_probabilities
 from aoii_jax._model.text import quoted, words
 from aoii_jax._reading import numbers
@@ -205,8 +205,7 @@ def _number_column(columns: list[_Column], axes: Axes, where: str) -> _Column:
     ):
         columns = list(filter(test, columns)) or columns
     number = (columns[0].name and _only(columns, "rate", where)) or columns[0]
-    other = any(_NO_RATE.fullmatch(word) or units.in_word(word) for word in number.words)
-    other = other or bool(number.words & {*_DERIVED, "p", "n"})
+    other = any(_is_no_rate(word) or units.in_word(word) or word == "p" for word in number.words)
     if axes.entries == "rates" and ("%" in number.name or (other and not number.is_rate)):
         raise FileFormatError(
             f"{where}: the column {quoted([number.name])} does not hold rates. A rate is the "
@@ -218,10 +217,10 @@ def _number_column(columns: list[_Column], axes: Axes, where: str) -> _Column:
 
 def _check_cells(body: list[Row], names: list[str], columns: list[int]) -> None:
     """Refuse a row that lacks a cell, has a number in no column, or has a unit of its own."""
-    known = {*columns, *(k for k, name in enumerate(names) if name)}
-    known |= {0} if _are_row_numbers([row.cells[0] for row in body]) else set()
+    numbering = {0} if _are_row_numbers([row.cells[0] for row in body]) else set()
+    known = {*columns, *(k for k, name in enumerate(names) if name), *numbering}
     called = [k for k, name in enumerate(names) if re.fullmatch(r"(?i)(rate.|time.)?units?", name)]
-    seen = set()
+    seen, spare = set(), set()
     for line, cells in body:
         if len(cells) <= max(columns) or not all(cells[k] for k in columns):
             raise FileFormatError(f"line {line}: an edge needs a from-state, a to-state and a rate")
@@ -233,8 +232,17 @@ def _check_cells(body: list[Row], names: list[str], columns: list[int]) -> None:
             )
         own = tuple(cell for k, cell in others if k in called or _is_unit(cell))
         seen |= {own} if own else set()
+        spare |= {k for k, cell in others if re.search(r"\d", cell) and not _is_unit(cell)}
         if len(seen) > 1:
             raise FileFormatError(f"line {line} has another unit; give all rates in one unit")
+    # Numbers beside a rate may scale it, unless they are known to be its error or its evidence.
+    found = [names[k] for k in sorted(spare - numbering) if k < len(names)]
+    if found := [name for name in found if not any(map(_is_no_rate, words(name)))]:
+        warn(f"the column {quoted(found)} was not used; if it scales the rates, write them in full")
+
+
+def _is_no_rate(word: str) -> bool:
+    return word in _DERIVED or word == "n" or bool(_NO_RATE.fullmatch(word))
 
 
 def _is_unit(cell: str) -> bool:

@@ -21,7 +21,7 @@ from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
 from aoii_jax._reading.matrices.grid import read_grid
 from aoii_jax._reading.matrices.layouts import Readings
-from aoii_jax._reading.matrices.shape import Table
+from aoii_jax._reading.matrices.shape import Table, caption
 
 Built = TypeVar("Built")
 
@@ -94,6 +94,8 @@ def _read_text(text: str, suffix: str, options: Options, axes: Axes) -> Draft | 
     if re.search(r"[\[{]", start) and (rows := cells.literal_rows(text)):
         found = layouts.readings(rows, ",", ".", options.layout, axes)
         return {name: partial(_with_comments, read, text) for name, read in found.items()}
+    if re.search(r"(?m)^[^#%\n]*?(\d\s*\*\s*[\w.(]*\[+\s*-?\d|\d\s*\]+\)?\s*[*/]\s*\d)", start):
+        raise FileFormatError("the matrix has a scale factor; write the numbers in full")
     return layouts.readings(*cells.text_rows(text), options.decimal, options.layout, axes)
 
 
@@ -112,6 +114,9 @@ def _own_table(text: str, stamp: re.Match[str], decimal: str | None, axes: Axes)
     if len(rows) < 3:
         raise FileFormatError("the table is cut short")
     draft = read_grid(Table(rows, [], set(), header[1], decimal), axes, numeric_names=True)
+    used = {row.line for row in rows} | {text.count("\n", 0, stamp.end())}
+    added = [caption(row) for row in cells.split(text, header[1]) if row.line not in used]
+    draft = draft._replace(titles=[title._replace(is_comment=True) for title in added])
     states = [name.removeprefix("'") for name in draft.states or ()]
     return draft._replace(states=states, unit=stamp[3], is_dtmc=stamp[1] == "chain")
 

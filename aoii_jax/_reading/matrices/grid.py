@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from aoii_jax._model.errors import FileFormatError
+from aoii_jax._model.errors import FileFormatError, warn
 from aoii_jax._model.source import check_shape
 from aoii_jax._model.states import Matched, column_order, different_states
 from aoii_jax._model.text import quoted, words
@@ -121,6 +121,12 @@ def _names_first(table: Table) -> Table:
                     Row(n, [cells[i] for i in (c, *rates)])
                     for n, cells in ((line, header), *table.body)
                 )
+                if notes := [
+                    header[k]
+                    for k in text
+                    if k != c and re.search(r"\d", str([r[k] for r in body]))
+                ]:
+                    warn(f"the column {quoted(notes)} was not used, though it has numbers in it")
                 rest = [top if row.line == line else row for row in table.rest]
                 return table._replace(body=rows, rest=rest)
     return table

@@ -65,13 +65,17 @@ def are_devices(
     if returns.mean() < _OFTEN:
         return "perhaps" if logs_changes else "no"
 
-    gain, least_gain = _gains(state, group[now], events.state[own], events.state[merged])
+    gain, least_gain, pooled_gain = _gains(
+        state, group[now], events.state[own], events.state[merged]
+    )
     if least_gain > max(_EVIDENCE, _EVIDENCE_PER_ROW * now.size):
         return "yes"
     if named and repeats.any() and gain > 0:
         return "yes"
     if gain > -_EVIDENCE and _is_regular(periods) and not is_polled:
         return "yes"  # each group is polled on a clock of its own
+    if pooled_gain > _EVIDENCE:
+        return "perhaps"
     # Shifts take turns too, and a short log may change at every return by chance.
     return "perhaps" if logs_changes or (in_turn and repeats.any() and gain > -_EVIDENCE) else "no"
 
@@ -80,15 +84,20 @@ def _is_regular(steps: Floats) -> bool:
     return bool(np.isclose(steps, np.median(steps), rtol=0.02, atol=0).mean() > 1 - _OFTEN)
 
 
-def _gains(state: Integers, group: Integers, own: Integers, last: Integers) -> tuple[float, float]:
+def _gains(state: Integers, group: Integers, own: Integers, last: Integers) -> tuple[float, ...]:
     """How much better the group's `own` last state foretells the next than the log's `last` does.
 
-    The second gain is over the best of all accounts that need no devices.
+    The second gain is over the best of all accounts that need no devices. So is the third, in
+    which the groups follow one law, as many short ones must do to show anything.
     """
     alike = np.zeros(state.size, int)
     as_devices = _evidence(state, group, own)
     others = [_evidence(state, *given) for given in ((group, last), (alike, last), (group, alike))]
-    return as_devices - others[0], as_devices - max(others)
+    return (
+        as_devices - others[0],
+        as_devices - max(others),
+        _evidence(state, alike, own) - max(others),
+    )
 
 
 def _evidence(state: Integers, group: Integers, earlier: Integers) -> float:

@@ -25,6 +25,7 @@ from aoii_jax._reading.logs.roles.plan import Column
 from aoii_jax._reading.logs.types import kinds, labels
 from aoii_jax._reading.logs.types.kinds import Kind
 
+_ALIKE = 0.75  # of the rows, in which another rater or the next row has the same state
 _IN_RUNS = 0.6  # a label that changes at more of the rows separates no sequences
 
 
@@ -51,8 +52,10 @@ def check_labels(column: Column, cells: pd.Series, log: Log, options: Options) -
     if not (np.diff(code) != 0)[events.joined].any():
         return
     name, ignore = quoted([column.name]), option("ignore", column.name)
+    places = {name: k for k, name in enumerate(log.states)}
+    as_state = np.array([places.get(name, -3) for name in (*found, "", "")])[code]
     if log.lengths is None and not options.slotted:
-        _check_next_state(column, [*found, "", ""], code, events, log.states, options)
+        _check_next_state(column, as_state, events, bool(options.state and len(places) == 2))
 
     group = pd.factorize(events.device.astype(int) * (len(found) + 2) + code)[0]
     pooled = option("device", column.name)
@@ -74,8 +77,16 @@ def check_labels(column: Column, cells: pd.Series, log: Log, options: Options) -
             f"the column {name} tells {quoted(found, 3)} apart, whose rows would be merged; "
             f"{remedy}"
         )
-    follow = _may_separate(column, group, events, log)
-    if follow or verdict == "perhaps":
+    is_alike = any(np.mean(as_state == np.roll(events.state, k)) > _ALIKE for k in (-1, 0, 1))
+    follow = not is_alike and _may_separate(column, group, events, log)
+    if follow and np.count_nonzero(np.diff(group)) > group.max() and verdict == "no":
+        # Pooling would join runs that only share a mark, such as "last row of an episode".
+        warn(
+            f"the column {name} stays the same over runs of rows, which were joined; if they are "
+            f"sequences, give each a label of its own and name that with {option('device')}, and "
+            f"otherwise give {ignore}"
+        )
+    elif follow or verdict == "perhaps":
         warn(
             f"{quoted(found, 3)} {'follow each other' if follow else 'take turns'} in the column "
             f"{name}, and their rows were joined; if they are devices or sequences, {remedy}"
@@ -94,21 +105,14 @@ def _may_separate(column: Column, group: Integers, events: Events, log: Log) -> 
     return runs == count and runs <= group.size / 2 and column.filled > 0.5
 
 
-def _check_next_state(
-    column: Column,
-    found: list[str],
-    code: Integers,
-    events: Events,
-    states: list[str],
-    options: Options,
-) -> None:
-    """A row has the state before its time and the one after, and only names can tell which."""
-    places = {name: k for k, name in enumerate(states)}
-    own = np.array([places.get(name, -3) for name in found])[code]
+def _check_next_state(column: Column, own: Integers, events: Events, is_settled: bool) -> None:
+    """A row may have the state before its time and the one after, and only names can tell which.
+
+    Of two states, the next is also the last. So that `is_settled` once the user has named one.
+    """
     changes = events.joined & (np.diff(events.state) != 0)
     leads = (own[:-1] == events.state[1:])[changes].sum() > max(1, 0.9 * changes.sum())
-    # With two states, the next one is also the last, and may be no more than the opposite.
-    if leads and not names.is_earlier(column.name) and not (options.state and len(states) == 2):
+    if leads and not names.is_earlier(column.name) and not is_settled:
         warn(
             f"the column {quoted([column.name])} holds the state of the next row. If that begins "
             f"at the row's time, give {option('state', column.name)}, and otherwise "

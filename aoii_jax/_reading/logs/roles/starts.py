@@ -15,7 +15,8 @@ from aoii_jax._reading.logs.types.kinds import Kind
 Moment = tuple[Column, ...]  # one column, or a date with a time of day and perhaps a zone
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_SUFFIX = re.compile(r"[AaPp]\.?[Mm]\.?|(?:UTC|GMT)?[-+]\d\d:?\d\d|UTC|GMT|[CEMPW]E?[SD]?T")
+ZONE = r"(?:UTC|GMT)?[-+]\d\d:?\d\d|UTC|GMT|[CEMPW]E?[SD]?T"
+_SUFFIX = re.compile(rf"[AaPp]\.?[Mm]\.?|{ZONE}")
 _NO_HALF = re.compile(r"(?:^|[ T])(?:00|1[3-9]|2\d):")  # hours that take no AM or PM
 _RANKS = {"time": 0, "start": 1, "time of": 2}
 _COARSE, _LAST = 10, 20  # added to those, for a day beside a better time and for plain numbers

@@ -10,8 +10,9 @@ from aoii_jax._model.errors import LogError, warn
 from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted, words
 from aoii_jax._reading.logs.roles.plan import Column, Plan, time_option
+from aoii_jax._reading.logs.roles.starts import ZONE
 from aoii_jax._reading.logs.shape.table import Table
-from aoii_jax._reading.logs.types import times
+from aoii_jax._reading.logs.types import kinds, times
 from aoii_jax._reading.logs.types.kinds import Kind
 
 _STATED_UNIT = re.compile(r"(?i)(?:\b(?:in|en|em)\s+|\b(?:units?|einheit)\W+|[(\[])([^\W\d_]+)")
@@ -32,6 +33,18 @@ def check_dates(plan: Plan, unused: list[Column], head: pd.DataFrame) -> None:
             raise LogError(
                 f"rows share a date, and {quoted([clock.name])} may be their time of day; give "
                 f"{time_option((date, clock))}, or {option('ignore', other.name)}"
+            )
+
+
+def check_zones(unused: list[Column], head: pd.DataFrame) -> None:
+    """Quote zones that change, beside times that were read without any."""
+    for column in unused:
+        cells = times.as_text(kinds.sample(head[column.place]))
+        if column.distinct > 1 and cells.str.fullmatch(ZONE).all():
+            warn(
+                f"the column {quoted([column.name])} holds time zones, which were not applied; if "
+                f"the times are local, give {option('timezone')}, and otherwise "
+                f"{option('ignore', column.name)}"
             )
 
 

@@ -61,10 +61,11 @@ def across(
     runs_down = not (is_linked or is_sorted) and _depends(code, np.roll(code, 1, 0), len(code))
     runs_across = is_linked or len(code) == 1 or _depends(code[:, 1:], code[:, :-1], code.size)
     is_ragged = (code[:, -1] < 0).mean() >= 0.5
-    if max(ways) == 1 and (is_timed or state is not None):
+    way = _named_way([header[k] for k in places])
+    if max(ways) == 1 and (is_timed or (state is not None and not way)):
         return []  # the other column only repeats the state, one row earlier or later
 
-    if (way := _named_way([header[k] for k in places])) and not runs_down:
+    if way and not runs_down:
         if not (is_timed and is_linked):
             _check_counts(head, header, others, code)
             return places[::way]
@@ -209,7 +210,7 @@ def _check_counts(head: pd.DataFrame, header: list[str], others: list[int], code
 
 def _mention_reading(header: list[str], places: list[int], others: list[int]) -> None:
     first, last = (quoted([header[places[k]]]) for k in (0, -1))
-    unused = f"; {quoted(header[k] for k in others)} was not used" if others else ""
+    unused = f"; {quoted(header[k] or k + 1 for k in others)} was not used" if others else ""
     warn(
         f"each row was read as {'one step' if len(places) == 2 else 'a sequence'}, from the column "
         f"{first} to the column {last}{unused}. If each row is one slot, give {option('state')}"

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from aoii_jax._files.files import foreign_errors, parse_json
-from aoii_jax._model.errors import warn
+from aoii_jax._model.errors import LogError, warn
 from aoii_jax._model.limits import CELLS
+from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 from aoii_jax._reading import cells, numbers
 from aoii_jax._reading.logs import names
@@ -36,16 +37,25 @@ def grid(content: Any, options: Options) -> Grid | None:
         lines = range(min(rows, default=1), max(rows, default=1) + 1)
         frame, header, titles = _under_header({line: rows.get(line, []) for line in lines})
         return _with_titles(_of_table(frame, header, options), titles)
-    if isinstance(content, str):
-        is_list = re.fullmatch(r"\s*\[[^{]*", content) and not re.search(r"\]\s*\[", content)
-        content = parse_json(content) if is_list else json_log.table(content, options.select)
-    if _are_lists(content):
-        frame = _frame({k: list(map(_text, row)) for k, row in enumerate(content, 1)})
+    if isinstance(content, str) and _are_json_lists(content, options):
+        content = parse_json(content)
+    elif isinstance(content, str):
+        content = json_log.table(content, options.select)
+    if lists := _lists(content):
+        frame = _frame({k: list(map(_text, row)) for k, row in enumerate(lists, 1)})
         header = [str(k + 1) for k in frame]
         if places := sequences.across(frame, header, options, are_lists=True):
             return sequences.unrolled(frame, header, places, options)
     table = grids.from_table(content)
-    return _of_table(next(table.chunks), table.names, options)
+    found = _of_table(next(table.chunks), table.names, options)
+    index = content.index if isinstance(content, pd.DataFrame | pd.Series) else pd.Index([])
+    is_unused = found and found.by_row and not any(index.names)
+    if is_unused and (index.nlevels > 1 or index.has_duplicates):
+        warn(
+            "the index has levels or repeats, and was not used; if it separates sequences, give "
+            f"them a column, and name that with {option('device')}"
+        )
+    return found
 
 
 def _of_table(frame: pd.DataFrame, header: list[str], options: Options) -> Grid | None:
@@ -66,6 +76,11 @@ def _of_text(text: str, options: Options) -> Grid | None:
         places += more if places[-1] == len(header) - 1 else []
         header += [str(k + 1) for k in more]
         return _with_titles(sequences.unrolled(whole, header, places, options), titles)
+    if len(header) == 1 and 0 < len(head) == head[0].nunique() and not options.bins:
+        raise LogError(
+            "no line comes back, so the lines are no states. If each line holds a sequence, put "
+            f"commas between its slots; if they are readings, give {option('bins')}"
+        )
     if head.empty or sequences.has_time(head, header, options):
         return None
     chunks = grids.chunks(text, delimiter, len(header), head.index[0])
@@ -87,7 +102,8 @@ def _delimiter(head: str, options: Options) -> str:
     # A space may be within a label. Then lines come back, and differ in their first and last words.
     spaced = [words for words in map(str.split, lines) if len(words) > 1]
     firsts, lasts = ({words[k] for words in spaced} for k in (0, -1))
-    are_cells = len(set(lines)) > len(lines) / 2 or len(firsts & lasts) > 1
+    is_table = len(spaced) == len(lines) > 0 and "state" in map(names.hint, spaced[0])
+    are_cells = is_table or len(set(lines)) > len(lines) / 2 or len(firsts & lasts) > 1
     return " " if are_cells and 2 * len(spaced) >= len(lines) else "\t"
 
 
@@ -108,7 +124,7 @@ def _frame(rows: Mapping[int, Sequence[str]]) -> pd.DataFrame:
     block = np.full((len(rows), width), "", object)
     for own, row in zip(block, rows.values(), strict=True):
         own[: len(row)] = row
-    return pd.DataFrame(block, list(rows), dtype=object)
+    return pd.DataFrame(block, np.array(list(rows), int), dtype=object)
 
 
 def _under_header(rows: dict[int, list[str]]) -> tuple[pd.DataFrame, list[str], list[str]]:
@@ -147,11 +163,22 @@ def _is_heading(row: list[str], below: np.ndarray) -> bool:
     return has_word and not comes_back and bool(is_new.mean() >= 0.5)
 
 
-def _are_lists(content: Any) -> bool:
-    if isinstance(content, np.ndarray):
-        return content.ndim == 1 and content.dtype == object and _are_lists(list(content))
-    kinds = list | tuple | np.ndarray | pd.Series
-    return isinstance(content, list | tuple) and all(isinstance(row, kinds) for row in content)
+def _are_json_lists(text: str, options: Options) -> bool:
+    """Whether it is one value, and has only lists in it, or lists of several lengths by name."""
+    if options.select or text.lstrip().rfind("{") > 0 or re.search(r"\]\s*\[", text):
+        return False
+    return text.lstrip()[0] == "[" or bool(_lists(parse_json(text)))
+
+
+def _lists(content: Any) -> list[Any]:
+    """The lists in a list. Those of a mapping are columns, unless they differ in length."""
+    is_mapping = isinstance(content, Mapping)
+    if not (is_mapping or isinstance(content, list | tuple)):
+        return []
+    rows = list(content.values() if is_mapping else content)
+    if not all(isinstance(row, list | tuple | np.ndarray | pd.Series) for row in rows):
+        return []
+    return [] if is_mapping and len(set(map(len, rows))) == 1 else rows
 
 
 def _text(cell: Any) -> str:
