@@ -181,6 +181,18 @@ def test_columns_that_are_sequences_are_not_read_as_rows():
     assert (fit(log.T.to_numpy().tolist()).counts == total).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*stays the same over runs")
+def test_steps_whose_rows_resemble_each_other():
+    log = pd.DataFrame({"from": STATES[:-1], "to": STATES[1:]}).sort_values("from", kind="stable")
+    log = log.iloc[np.r_[0:599:2, 1:599:2]].sort_values(
+        "to", key=lambda to: to == "idle", kind="stable"
+    )
+    with pytest.warns(aoii.AoIIWarning, match="each row was read as one step"):
+        assert (fit(log).counts == counted()).all()
+    with pytest.warns(aoii.AoIIWarning, match="only one was read.* from and to"):
+        fit(log.set_axis(["state", "next"], axis=1))
+
+
 def test_a_table_of_counts_is_no_log():
     log = {"from": list("aabb"), "to": list("abab"), "n": [90, 10, 30, 70]}
     with pytest.raises(aoii.LogError, match="whatever number 'n'"):

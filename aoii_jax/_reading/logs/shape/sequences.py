@@ -4,6 +4,7 @@ A row may hold a whole sequence, or the two states of one step. Its cells then s
 """
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,15 @@ _LINKED = 0.6  # of the changes; the others may end a sequence
 _PADDING = ("NA", "NaN", "nan", "null")  # with which R, NumPy and JSON fill up short rows
 
 
+class Way(NamedTuple):
+    """What cells with the same labels show of the order of their slots."""
+
+    across: bool  # a cell depends on the one to its left
+    down: bool  # on the one above it, and not because the rows are sorted or linked
+    link: int  # 1 if a row mostly starts as the one above it ends, -1 the other way round, or 0
+    is_chain: bool  # every row does
+
+
 def has_time(head: pd.DataFrame, header: list[str], options: Options) -> bool:
     """Whether a column holds times or durations. A measurement that is in no order is neither."""
     free = _free(header, options)
@@ -40,54 +50,39 @@ def across(
     free, head = _free(header, options), frame[:_TRIAL_ROWS]
     if len(free) < 2 or head.empty:
         return []
-    cells = pd.Series(head.to_numpy(object)[:, free].ravel(), dtype=object)
-    code, found = labels.codes(cells, [*options.missing, *_PADDING])
-    if not (are_lists or options.bins):  # readings share values by chance
-        is_reading = [bool(re.fullmatch(r"-?\d*[.,]\d+", name)) for name in (*found, "", "")]
-        code = np.where(np.array(is_reading)[code], len(found) + np.arange(code.size), code)
-    code = code.reshape(len(head), -1)
-    shared = _sharing_labels(code)
-    if 1 < shared.size < len(free):  # some may share theirs only with a column of row numbers
-        shared = shared[_sharing_labels(code[:, shared])]
-    places, state = [free[k] for k in shared], _state(header, free, options)
-    if len(places) < 2 or state not in (None, *places):
+    places, code = _alike(head, free, options, are_lists)
+    if len(places) < 2 or (state := _state(header, free, options)) not in (None, *places):
         return []
-    code, others = code[:, shared][(code >= 0).any(1)], sorted(set(free) - set(places))
-    is_timed, name = _any_time(head, header, others, options), quoted(header[k] for k in places)
-
-    ways = [_share_linked(*code.T[::way]) for way in (1, -1)] if len(places) == 2 else [0.0]
-    is_linked = max(ways) > _LINKED
-    is_sorted = any(np.count_nonzero(np.diff(own)) < len(set(own)) for own in code.T[:2])
-    runs_down = not (is_linked or is_sorted) and _depends(code, np.roll(code, 1, 0), len(code))
-    runs_across = is_linked or len(code) == 1 or _depends(code[:, 1:], code[:, :-1], code.size)
-    is_ragged = (code[:, -1] < 0).mean() >= 0.5
-    way = _named_way([header[k] for k in places])
-    if max(ways) == 1 and (is_timed or (state is not None and not way)):
+    others, found = sorted(set(free) - set(places)), [header[k] for k in places]
+    is_timed, named, shown = _any_time(head, header, others, options), _named_way(found), _way(code)
+    if shown.is_chain and (is_timed or (state is not None and not named)):
         return []  # the other column only repeats the state, one row earlier or later
 
-    if way and not runs_down:
-        if not (is_timed and is_linked):
-            _check_counts(head, header, others, code)
-            return places[::way]
-    elif state is None and not (is_timed and (runs_down or len(places) == 2 or others[1:])):
-        if (runs_across and not runs_down) or (
-            (are_lists or is_ragged) and (runs_across or not runs_down)
-        ):
-            places = places[::-1] if is_linked and ways[1] > ways[0] else places
-            if others or runs_down or not (are_lists or len(code) == 1):
+    # Names for both ends make a step of each row. One name, as "target", needs the cells' support.
+    if named and not (is_timed and shown.link) and (not shown.down or abs(named) > 1 + is_timed):
+        _check_counts(head, header, others, code)
+        places = places[:: np.sign(named)]
+        if shown.down:
+            _mention_reading(header, places, others)
+        return places
+    if state is None and not (is_timed and (shown.down or len(places) == 2 or others[1:])):
+        is_listed = are_lists or (code[:, -1] < 0).mean() >= 0.5  # rows of several lengths
+        if shown.across + (not shown.down) + is_listed >= 2:
+            places = places[:: shown.link or 1]
+            if others or shown.down or not (are_lists or len(code) == 1):
                 _mention_reading(header, places, others)
             return places
         if not others:
             raise LogError(
-                f"the columns {name} hold the same labels, and do not show which way the slots "
-                f"run. If each column is a sequence, choose one with {option('state')}; if each "
-                "row is one, " + either("pass a list of lists", "write its slots below each other")
+                f"the columns {quoted(found)} hold the same labels, and do not show which way the "
+                f"slots run. If each column is a sequence, choose one with {option('state')}; if "
+                f"each row is one, {either('pass a list of lists', 'write one slot per line')}"
             )
-    if runs_across and not runs_down:
+    if named or (shown.across and not shown.down):
         warn(
-            f"the columns {name} hold the same labels, but only one was read, down the rows; if "
-            "each row is one step or one sequence, keep only these columns, name two of them from "
-            f"and to, and give no {option('state')}"
+            f"the columns {quoted(found)} hold the same labels, but only one was read, down the "
+            "rows; if each row is one step or one sequence, keep only these columns, name a "
+            f"step's from and to, and give no {option('state')}"
         )
     return []
 
@@ -99,6 +94,8 @@ def unrolled(frame: pd.DataFrame, header: list[str], places: list[int], options:
     before, after = (np.cumsum(cells[:, ::way] != "", 1)[:, ::way] for way in (1, -1))
     row, column = np.nonzero((before > 0) & (after > 0))
     kept = sorted({names.place(name, header) for name, _ in options.where})
+    for name in filter(None, (options.device, *options.ignore)):
+        names.place(name, header)  # a row is a sequence in any case, but the column must exist
     state = pd.Series(cells[row, column]).astype(str).to_numpy(object)
     columns = [np.arange(row.size), row, state, *(frame[k].to_numpy()[row] for k in kept)]
     table = {k: pd.Series(own, frame.index[row], own.dtype) for k, own in enumerate(columns)}
@@ -149,6 +146,31 @@ def _counts_time(values: pd.Series, groups: list[pd.Series]) -> bool:
     return is_even or times.is_one_way(moves) or np.isclose(steps, moves.median()).mean() > 0.6
 
 
+def _alike(
+    head: pd.DataFrame, free: list[int], options: Options, are_lists: bool
+) -> tuple[list[int], Integers]:
+    """The columns that share their labels, and their cells as numbers."""
+    cells = pd.Series(head.to_numpy(object)[:, free].ravel(), dtype=object)
+    code, found = labels.codes(cells, [*options.missing, *_PADDING])
+    if not (are_lists or options.bins):  # readings share values by chance
+        is_reading = [bool(re.fullmatch(r"-?\d*[.,]\d+", name)) for name in (*found, "", "")]
+        code = np.where(np.array(is_reading)[code], len(found) + np.arange(code.size), code)
+    code = code.reshape(len(head), -1)
+    shared = _sharing_labels(code)
+    if 1 < shared.size < len(free):  # some may share theirs only with a column of row numbers
+        shared = shared[_sharing_labels(code[:, shared])]
+    return [free[k] for k in shared], code[:, shared][(code >= 0).any(1)]
+
+
+def _way(code: Integers) -> Way:
+    on, back = (_share_linked(*code.T[::way]) if code.shape[1] == 2 else 0 for way in (1, -1))
+    link = 0 if max(on, back) <= _LINKED else 1 if on >= back else -1
+    is_sorted = any(np.count_nonzero(np.diff(own)) < len(set(own)) for own in code.T[:2])
+    down = not (link or is_sorted) and _depends(code, np.roll(code, 1, 0), len(code))
+    across = bool(link) or len(code) == 1 or _depends(code[:, 1:], code[:, :-1], code.size)
+    return Way(across, down, link, max(on, back) == 1)
+
+
 def _sharing_labels(code: Integers) -> Integers:
     """The columns most of whose cells hold a label of another column, if the labels come back."""
     filled, width = code >= 0, code.shape[1]
@@ -189,11 +211,11 @@ def _entropy(code: Integers) -> float:
 
 
 def _named_way(header: list[str]) -> int:
-    """1 if the names of two columns say from and to, -1 if to and from, and otherwise 0."""
+    """2 for the names from and to, 1 for one of them, less than 0 the other way round, or 0."""
     if len(header) != 2:
         return 0
     first, second = ({0: -1, 1: 1, None: 0}[FROM_TO.of(name)] for name in header)
-    return int(np.sign(second - first))
+    return second - first
 
 
 def _check_counts(head: pd.DataFrame, header: list[str], others: list[int], code: Integers) -> None:
