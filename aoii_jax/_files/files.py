@@ -103,8 +103,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
             )
     if "\0" in text.rstrip("\0"):
         raise FileFormatError("this is binary data in no known format")
-    text = composed(text)
-    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = composed(text).lstrip("\ufeff").rstrip("\0\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _marked_encoding(data: bytes) -> str:

@@ -12,6 +12,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import aoii_jax as aoii
@@ -47,6 +48,38 @@ def outcome(seed, path):
             return "refused"
         is_mended = any(is_right(device=name) for name in offered("device", said))
     return "warned" if is_mended else f"wrong at {seed}"
+
+
+def with_added_column(seed, path):
+    """A column of any name that changes what a log means must be quoted, in a file and a frame."""
+    rng = np.random.default_rng(seed)
+    size, name = rng.choice([12, 40, 200]), rng.choice(["x", "Tier", "poste", "wartość", "col3"])
+    states = np.array(["run", "stop", "set-up"])[np.cumsum(rng.integers(1, 3, size + 1)) % 3]
+    gaps = rng.integers(5, 300, size)
+    times = pd.Timestamp("2024-03-13") + pd.to_timedelta(gaps.cumsum(), "min")
+    added = [
+        np.array(["ada", "ben", "cleo"])[np.arange(size) * 3 // size],  # subjects, one by one
+        np.arange(size) * 2 // size + 7,
+        states[1:],  # the new state, beside the one that was left
+        times + pd.to_timedelta(np.roll(gaps, -1) * rng.uniform(0.2, 0.9, size), "min").round("s"),
+        np.where(np.arange(size) < size // 2, "+01:00", "+02:00"),
+    ][seed % 5]
+    frame = pd.DataFrame({"time": times, "state": states[:-1], name: added})
+    frame = frame[:: rng.choice([1, -1])]
+    frame.to_csv(path, index=False)
+    for log in (path, frame):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            try:
+                aoii.read_log(log, unit="h")
+            except aoii.InputError as error:
+                said.append(error)
+        if not any(f"'{name}'" in str(getattr(m, "message", m)) for m in said):
+            return f"passed over at {seed}"
+    return "quoted"
+
+
+def test_an_added_column_is_never_passed_over(tmp_path):
+    assert {with_added_column(seed, tmp_path / "log") for seed in range(50)} == {"quoted"}
 
 
 def test_a_saved_log_is_read_right_or_refused(tmp_path):
@@ -85,4 +118,5 @@ def as_options(flags):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        print(Counter(outcome(seed, Path(folder, "log")) for seed in range(int(sys.argv[1]))))
+        for run in (outcome, with_added_column):
+            print(Counter(run(seed, Path(folder, "log")) for seed in range(int(sys.argv[1]))))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import aoii_jax as aoii
-from tests.helpers import close
+from tests.helpers import close, quiet
 
 CODES = np.cumsum(np.random.default_rng(0).choice(3, 600, p=[0.6, 0.25, 0.15])) % 3
 STATES = np.array(["busy", "idle", "off line"])[CODES]
@@ -181,7 +181,7 @@ def test_columns_that_are_sequences_are_not_read_as_rows():
     assert (fit(log.T.to_numpy().tolist()).counts == total).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*stays the same over runs")
+@quiet
 def test_steps_whose_rows_resemble_each_other():
     log = pd.DataFrame({"from": STATES[:-1], "to": STATES[1:]}).sort_values("from", kind="stable")
     log = log.iloc[np.r_[0:599:2, 1:599:2]].sort_values(

@@ -182,7 +182,8 @@ def _intervals(parsed: rows.Parsed, options: Options) -> StateLog:
     used[state[k]] = used[following] = True
     renumber = np.append(np.cumsum(used[:-1]) - 1, -1)
     states = tuple(name for name, present in zip(names, used, strict=False) if present)
-    labels.warn_of_doubtful(states, renumber[state[k]])
+    parts = renumber[state[k]], renumber[following], duration[k], opens, events.row[k]
+    labels.warn_of_doubtful(states, parts[0])
     if (blank := duration * (state[:-1] == labels.BLANK)).any():
         named = f", or {option('gap_state')} to name the gaps" * parsed.plan.has_intervals
         warn(
@@ -202,5 +203,4 @@ def _intervals(parsed: rows.Parsed, options: Options) -> StateLog:
         cut=float(1 - duration.sum() / whole.sum()),
         plan="" if "slots" in parsed.columns else parsed.plan.flags,
     )
-    parts = renumber[state[k]], renumber[following], duration[k], opens, events.row[k]
     return StateLog(states, options.unit, *parts, reading, parsed.merged)

@@ -69,7 +69,11 @@ class Table:
             else:
                 shape = shape or key_column(chunk.iloc[:_KEY_ROWS, : len(self.names)])
                 timed = kinds.of_cells(whole[shape[0]]) >= shape[1]
-            yield self._without_margins(chunk, timed[kept], is_last=following is end)
+            # A row that starts with its time is no comment, so most chunks need no closer look.
+            is_last = following is end
+            is_plain = shape == (0, kinds.Kind.NUMBER) and timed.all() and not is_last
+            outside = [] if is_plain else margins.outside(chunk, timed[kept], self.names, is_last)
+            yield self._without_margins(chunk, timed[kept], outside)
             self.count += int(timed[~kept].sum())
         for (name, leaves_out), values in self._options.where.items():
             found = seen[name, leaves_out]
@@ -92,10 +96,9 @@ class Table:
         return kept
 
     def _without_margins(
-        self, chunk: pd.DataFrame, timed: np.ndarray, is_last: bool
+        self, chunk: pd.DataFrame, timed: np.ndarray, outside: list[Row]
     ) -> pd.DataFrame:
         """Without what stands outside the table. Damaged rows stay, to be refused with a cause."""
-        outside = margins.outside(chunk, timed, self.names, is_last)
         if not self.count and timed.any():
             self.under_header = [row for row in outside if row.line < chunk.index[timed.argmax()]]
             self.titles += self.under_header
