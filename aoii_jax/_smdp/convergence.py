@@ -43,6 +43,11 @@ def is_near(evaluation: Evaluation, greedy: Improvement, multiplier: Scalar) -> 
     return saving <= _SMALL_SAVING * evaluation.cost(multiplier)
 
 
+def saves_anything(evaluation: Evaluation, greedy: Improvement) -> jax.Array:
+    """Whether it does better, past rounding, in the states that the policy comes to."""
+    return -evaluation.frequency @ greedy.advantage > _SMALL_RESIDUAL * evaluation.mean
+
+
 def is_repeated(cost: Scalar, multiplier: Scalar, old_cost: Scalar, old: Scalar) -> jax.Array:
     """Whether an iteration has the cost and the multiplier of the one before."""
     same_cost = jnp.abs(old_cost / cost - 1) <= _SAME_COST

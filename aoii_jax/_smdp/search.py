@@ -17,7 +17,7 @@ from aoii_jax._model.endings import Ending
 from aoii_jax._numerics.loops import batch_any, first_true
 from aoii_jax._numerics.packing import packed_while
 from aoii_jax._smdp.bracket import Bracket, Candidate
-from aoii_jax._smdp.convergence import Convergence, assess, is_repeated
+from aoii_jax._smdp.convergence import Convergence, assess, is_repeated, saves_anything
 from aoii_jax._smdp.cycles import Cycles
 from aoii_jax._smdp.evaluation import Evaluation, determine_values
 from aoii_jax._smdp.goal import Goal, headroom
@@ -130,8 +130,10 @@ def step(model: Model, goal: Goal, old: Search) -> Search:
     last = _candidate(old, evaluation, greedy)
     cost = last.cost(multiplier)
     repeated = is_repeated(cost, multiplier, old.last.cost(multiplier), old.last.multiplier)
+    # If one end of the bracket has only stalled, the other may still improve, and disprove both.
+    refuted = old.mixing & old.convergence.stalled & saves_anything(evaluation, greedy)
     convergence = assess(
-        old.convergence, evaluation, greedy, multiplier, repeated, model.tolerance_factor
+        old.convergence, evaluation, greedy, multiplier, repeated & ~refuted, model.tolerance_factor
     )
     lower_bound = jnp.fmax(old.lower_bound, dual_bound(goal, evaluation, greedy, multiplier))
     bracket = old.bracket.tightened(last, goal.budget)
@@ -155,7 +157,7 @@ def step(model: Model, goal: Goal, old: Search) -> Search:
         (optimal & convergence.stalled, Ending.STALLED),
         (optimal & (multiplier == 0), Ending.BUDGET_SLACK),
         (optimal, jnp.where(goal.priced, Ending.PRICE, Ending.BUDGET_SPENT)),
-        (old.mixing, Ending.MIXTURE),
+        (old.mixing & ~refuted, Ending.MIXTURE),
         (near_bound, Ending.CERTIFIED_MIXTURE),
         (old.iterations + 1 >= model.max_iterations, Ending.ITERATION_LIMIT),
     )
