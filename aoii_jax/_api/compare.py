@@ -24,8 +24,8 @@ from aoii_jax._simulation.system import change_rate
 RIVALS = {"periodic": rivals.periodic, "aoi": rivals.least_aoi}
 _FIGURES = "mean_aoii", "mean_penalty", "rate", "mean_aoi"
 _ERROR = 0.005  # the relative standard error at which a simulation stops
-_REPLICATIONS, _FEWEST_JUMPS, _FEWEST_SAMPLES = 256, 1000, 50  # the last two in each
-_MOST_EVENTS = 3e8  # of one simulation
+_REPLICATIONS, _FEWEST_JUMPS, _FEWEST_SAMPLES = 256, 400, 50  # the last two in each
+_MOST_EVENTS = 1e8  # of one simulation
 _SELDOM = 1e-4  # samples per jump; so long a simulation would not pay for a mean AoI alone
 
 

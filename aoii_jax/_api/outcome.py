@@ -75,7 +75,8 @@ def delivered(result: Solution, advice: str = "") -> Solution:
         excess = result.rate / result.budget - 1
         warn(f"over budget: the rate is {result.rate:.6g}, which is {100 * excess:.2g}% too high")
     elif result.status != Status.OK:
-        warn(f"not converged (gap {result.gap:.2g}): {result.message}{advice}")
+        gap = f" (gap {result.gap:.2g})" if result.lower_bound > 0 else ""
+        warn(f"not converged{gap}: {result.message}{advice}")
     warn_if_unresolved(result.mean_penalty, result.rate, channel_of(result.mu), result.penalty)
     return without_idle_draws(result)
 

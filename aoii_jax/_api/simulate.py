@@ -49,7 +49,8 @@ class Simulation:
         in_sync: the share of time in which the monitor is right.
         mean_aoi: the mean Age of Information, the time since the monitor's sample was taken. It is
             infinite if the policy comes to an estimate that it never corrects.
-        mean_peak: the mean AoII at the end of an error.
+        mean_peak: the mean AoII at the end of an error. Errors of no length do not count, and
+            without any other it is zero.
         quantiles: of the AoII over time, by level.
         events: jumps, samples and deliveries that were simulated, warm-up included.
         warning: why the run was too short to trust, or None.

@@ -3,6 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 from aoii_jax._cli.numbers import number_list
 from aoii_jax._model.channels import Channel, channel_of
 from aoii_jax._model.delay import Delay
@@ -24,7 +26,7 @@ def given_channel(args: Namespace, saved: Channel | None = None) -> Channel:
 
 def given_channels(args: Namespace, saved: Channel | None = None) -> list[Channel]:
     """One for each value of --mu, --delay or --success."""
-    slots, delays = saved.slots if saved else None, _delays(args)
+    slots, delays = saved.slots if saved else None, _delays(args, saved)
     if args.success is not None:
         chances = _values("the success probability", args.success)
         return [_slots(args, success, slots or Slots()) for success in chances]
@@ -43,14 +45,16 @@ def _values(name: str, given: Any, **allowed: bool) -> list[float]:
     return number_list(name, given if isinstance(given, list) else [str(given)], **allowed)
 
 
-def _delays(args: Namespace) -> list[Any]:
-    """One mixture, or a delay for each mean."""
+def _delays(args: Namespace, saved: Channel | None) -> list[Any]:
+    """One mixture, or a delay for each mean. A saved shape stays unless another is given."""
     if args.delay is None:
         if args.delay_shape or args.delay_weights:
             raise InputError("--delay-shape and --delay-weights need --delay")
         return []
     means = number_list("the mean of a delay", args.delay, zero=True)
-    shapes = number_list("the shape of a delay", args.delay_shape or ["1"], infinite=True)
+    shapes = np.unique(saved.law[1]).tolist() if saved and not saved.slots else [1.0]
+    if args.delay_shape or len(shapes) > 1:
+        shapes = number_list("the shape of a delay", args.delay_shape or ["1"], infinite=True)
     if args.delay_weights == ["equal"]:
         return [Delay(means, shapes)]
     if args.delay_weights:

@@ -35,11 +35,13 @@ def check(args: Namespace) -> int:
     versions |= {name: version(name) for name in ("jax", "jaxlib", "numpy")}
     (device,), cpu = with_float64([default_device()]), jax.local_devices(backend="cpu")[0]
     about = {"devices": ", ".join(map(_name, jax.devices())), "checked": _name(device)}
-    tell(*map(list, (versions | about).items()))
+    note = [["GPU", "JAX finds none"]] * all(one.platform == "cpu" for one in jax.devices())
+    tell(*map(list, (versions | about).items()), *note)
 
     with jax.default_device(device), working("solving"):
         answers = _answers()
-    tell(*([x["problem"], f"{x['mean']:.9f}", _verdict(x["right"])] for x in answers))
+    lines = ([x["problem"], f"{x['mean']:.9f}", _verdict(x["right"])] for x in answers)
+    tell(["problem", "mean AoII", "answer"], *lines)
     with working("timing"):
         batches = [row for size in _BATCHES for row in _timed(*size, [cpu, device])]
     tell(
@@ -95,7 +97,7 @@ def _agrees(found: Any, means: Any) -> bool:
 
 
 def _name(device: Any) -> str:
-    return f"{device.device_kind} {device.id}"
+    return f"{device.device_kind} #{device.id}"
 
 
 def _verdict(right: bool) -> str:

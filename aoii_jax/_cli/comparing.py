@@ -63,14 +63,15 @@ def _gain(own: dict[str, Any], baseline: dict[str, Any] | None) -> float | None:
 
 def _show(figures: dict[str, dict[str, Any]], mean: str, rate: str) -> None:
     baselines = [name for name in _BASELINES if name in figures]
-    header = ["policy", mean, "standard error", f"rate{rate}", *baselines]
-    header[4] = f"gain over {header[4]}"
+    header = ["policy", mean, "standard error", f"rate{rate}", "mean AoI", *baselines]
+    header[5] = f"gain over {header[5]}"
     lines = [
         [
             name,
             number(own["mean_penalty"]),
             f"{own['mean_penalty_error']:.2g}" if own["simulated"] else "exact",
             number(own["rate"]),
+            f"{own['mean_aoi']:.3g}",
             *(f"{own[f'gain_over_{other}']:z.1%}" for other in baselines),
         ]
         for name, own in figures.items()

@@ -211,7 +211,7 @@ class Delayed(Channel):
         means, shapes, weights = self.law
         if means.ndim > 1:
             return [["delay", "by source"]]
-        law = "fixed" if np.isinf(shapes[0]) else f"gamma of shape {shapes[0]:.6g}"
+        law = {1: "exponential", np.inf: "fixed"}.get(shapes[0], f"gamma of shape {shapes[0]:.6g}")
         law = law if len(means) == 1 else f"a mixture of {len(means)}"
         return [["delay", f"{law}, with the mean {means @ weights:.6g}{in_unit(unit)}"]]
 

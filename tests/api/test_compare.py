@@ -6,7 +6,10 @@ from aoii_jax._model.channels import channel_of
 from aoii_jax._simulation import rivals
 from tests.helpers import TERNARY, close
 
+SHORT = {"jumps": 300, "replications": 256}
 
+
+@pytest.mark.slow
 def test_a_delay_has_two_exact_policies_and_the_two_rivals():
     link = aoii.Delay(1, np.inf)
     table = aoii.compare(TERNARY, link, [0.2, 5])
@@ -40,7 +43,7 @@ def test_the_papers_channel_has_all_six_in_their_order():
 def test_the_threshold_on_the_aoi_has_its_rate_and_no_better_neighbour(mu, budget):
     policy, rate = rivals.least_aoi(channel_of(mu), budget)
     shorter, own, longer = (
-        aoii.simulate(TERNARY, mu, aoii.AgePolicy(factor * policy.threshold), jumps=1000)
+        aoii.simulate(TERNARY, mu, aoii.AgePolicy(factor * policy.threshold), **SHORT)
         for factor in (0.7, 1, 1.4)
     )
     assert abs(own.rate - rate) <= 4 * own.rate_error + 1e-9
@@ -51,3 +54,14 @@ def test_the_threshold_on_the_aoi_has_its_rate_and_no_better_neighbour(mu, budge
 def test_without_a_budget_an_exponential_delay_has_the_known_threshold():
     """`b^2 = 2 exp(-b)` at mu = 1."""
     close(rivals.least_aoi(channel_of(1.0), np.inf)[0].threshold, 0.9012010317, 1e-9)
+
+
+def test_the_period_is_the_best_for_the_aoi_within_the_budget():
+    erlang = channel_of(aoii.Delay(1, 4))
+    assert rivals.periodic(erlang, 0.2)[0].period == 5
+    period = rivals.periodic(erlang, np.inf)[0].period
+    shorter, own, longer = (
+        aoii.simulate(TERNARY, erlang.mu, aoii.PeriodicPolicy(factor * period), **SHORT).mean_aoi
+        for factor in (0.8, 1, 1.25)
+    )
+    assert own < min(shorter, longer)

@@ -14,6 +14,13 @@ def test_a_mixture_is_solved_saved_and_evaluated(run):
     close(found["mean_aoii"], aoii.solve(TERNARY, link, 0.2).mean_aoii, 1e-8)
 
 
+def test_another_mean_keeps_the_shape_of_a_saved_policy(run):
+    run("solve ternary --delay 1 --delay-shape inf --budget 0.2 --output policy.json")
+    assert (
+        "fixed, with the mean 2" in run("evaluate ternary --policy-file policy.json --delay 2").out
+    )
+
+
 def test_a_batch_has_a_row_for_each_mean(run):
     printed = run("batch ternary --delay 0.5 1 --delay-shape 4 --budget 0.2 --json").out
     rows = strict_json(printed)["results"]
