@@ -15,7 +15,7 @@ from aoii_jax._model.errors import LimitError, SourceError, warn
 from aoii_jax._model.limits import MAX_STATES
 from aoii_jax._model.options import either
 from aoii_jax._model.states import column_order, different_states, share_names
-from aoii_jax._model.text import listed, numbered, quoted
+from aoii_jax._model.text import listed, quoted
 
 # Misses of a row sum, relative to the exit rate.
 EXACT = 1e-10  # floating point alone
@@ -167,12 +167,15 @@ def from_data_frame(frame: Any) -> tuple[Any, list[str] | None]:
     rows, columns = [str(x) for x in frame.index], [str(x) for x in frame.columns]
     if len(rows) != len(columns):
         return frame, None
+    has_default = any(
+        hasattr(axis, "step") and axis.name is None and list(axis) == list(range(len(rows)))
+        for axis in frame.axes
+    )
+    if len(set(columns)) < len(columns) or (has_default and set(rows) != set(columns)):
+        return frame, columns
     matched = column_order(rows, columns)
     if matched and not any(matched.axes):
         return frame.iloc[:, matched.order], matched.states
-    has_no_index = frame.index.name is None and tuple(rows) == numbered(len(rows))
-    if len(set(columns)) < len(columns) or (has_no_index and hasattr(frame.index, "step")):
-        return frame, columns
     if not matched and share_names(rows, columns):
         raise SourceError(different_states(rows, columns))
     order = matched.order if matched else list(range(len(rows)))

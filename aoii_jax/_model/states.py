@@ -41,7 +41,8 @@ def column_order(rows: list[str], columns: list[str]) -> Matched | None:
         (own, columns, (first, "")),
         (own, other, (first, second)),
     ]
-    for key, (left, top, axes) in product((str, str.casefold, _as_exported), sides):
+    sides = sides[::-1] if "->" in first else sides  # an arrow is no part of a name
+    for (left, top, axes), key in product(sides, (str, str.casefold, _as_exported)):
         places = {key(name): k for k, name in enumerate(top)}
         if sorted(map(key, left)) == sorted(places) and len(places) == len(top):
             return Matched(left, [places[key(name)] for name in left], axes)
@@ -55,7 +56,9 @@ def column_order(rows: list[str], columns: list[str]) -> Matched | None:
 
 
 def share_names(rows: list[str], columns: list[str]) -> bool:
-    return not set(map(_as_exported, rows)).isdisjoint(map(_as_exported, columns))
+    """Whether any state is on both sides, where 1.0 is 1."""
+    left, top = ({name.removesuffix(".0").casefold() for name in side} for side in (rows, columns))
+    return bool(left & top)
 
 
 def different_states(rows: list[str], columns: list[str]) -> str:
@@ -78,4 +81,4 @@ def _without_affixes(names: list[str]) -> tuple[list[str], str]:
     """The names without the whole words that they all start or end with, and those words."""
     start, end = (_shared_start([name[::way] for name in names]) for way in (1, -1))
     bare = [name[len(start) : len(name) - len(end)] for name in names]
-    return (bare, start + end[::-1]) if all(bare) and end != "0." else (names, "")
+    return (bare, start + end[::-1]) if all(bare) else (names, "")

@@ -208,6 +208,14 @@ def test_a_factor_in_code_is_the_cause(read, text):
         read(text)
 
 
+def test_the_names_that_r_gives_are_those_of_its_rows(read):
+    assert read("     [,1] [,2]\n[1,] -0.5  0.5\n[2,]  2.0 -2.0\n").states == ("[1,]", "[2,]")
+
+
+def test_a_printed_header_of_a_word_and_a_number_is_no_factor(read):
+    assert read("     low  100\nlow -0.5  0.5\n100  2.0 -2.0\n").states == ("low", "100")
+
+
 def test_select_is_never_ignored(read):
     with pytest.raises(aoii.FileFormatError, match="no sheet or key 'Q'"):
         read(AS_USUAL, select="Q")

@@ -36,6 +36,8 @@ def fit(log, **options):
         (lines(CODES), None, None),
         (lines(CODES, header=["# by hand", "mode"]) + "\n\n", None, None),
         (lines([f"level {code}" for code in CODES]), None, None),
+        (lines([f"State {code}" for code in CODES], header=["status"]), None, None),
+        (lines([f"State {code}" for code in CODES]), None, None),
         (lines(["x"] * 600, CODES, header=["note;state"], mark=";"), None, None),
         (lines(SLOTS, CODES, header=["slot,state"]), 1, None),
         (lines(SLOTS / 4, CODES, mark=" "), 0.25, None),
@@ -43,7 +45,7 @@ def fit(log, **options):
         (lines(TIMES[::-1], STATES[::-1], header=["time,state"]), 30, "s"),
         (lines(STATES, [2] * 600, header=["state,duration"]), 2, None),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_every_row_of_a_file_is_a_slot(tmp_path, text, slot, unit):
     (tmp_path / "log.csv").write_text(text)
@@ -191,6 +193,13 @@ def test_steps_whose_rows_resemble_each_other():
         assert (fit(log).counts == counted()).all()
     with pytest.warns(aoii.AoIIWarning, match="only one was read.* from and to"):
         fit(log.set_axis(["state", "next"], axis=1))
+
+
+@quiet
+@pytest.mark.parametrize("name", ["state", "mode"])
+def test_a_set_point_is_no_next_state(name):
+    log = {name: STATES[:30], "target": STATES[100:130]}
+    assert (fit(log).counts == counted(CODES[:30])).all()
 
 
 def test_a_table_of_counts_is_no_log():

@@ -76,7 +76,8 @@ def _column_names(header: Row | None, rows: list[str], size: int, spaced: bool) 
     shared = len(set(names) & set(rows))
     if len(names) in (size, size + bool(rows)) and all(names[-size:]):
         is_prose = spaced and _TITLE_WORDS & {name.casefold() for name in names}
-        is_scale = header and any(map(numbers.is_word, names)) and says_scale(caption(header))
+        is_mixed = len({numbers.is_number(name) or "^" in name for name in names}) > 1
+        is_scale = header and spaced and is_mixed and not rows and says_scale(caption(header))
         return [] if not shared and (is_prose or is_scale) else names
     if header and shared > 1 and not (spaced and set(names[-size:]) == set(rows)):
         raise FileFormatError(f"line {header.line} does not name each of the {size} columns once")

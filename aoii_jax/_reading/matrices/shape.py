@@ -32,7 +32,9 @@ class Table(NamedTuple):
         """What could be a header, the nearest first."""
         rows = [row for row in self.rest if row.line < self.body[0].line]
         rows = [_uncommented(row) if row.line in self.comments else row for row in rows]
-        return [row for row in rows if len(row.filled) > 1 and not _is_factor(row.cells)][::-1]
+        labels = {row.cells[0] for row in self.body}
+        rows = [row for row in rows if not _is_factor(row.cells) or row.cells[0] in labels]
+        return [row for row in rows if len(row.filled) > 1][::-1]
 
     @property
     def is_named(self) -> bool:

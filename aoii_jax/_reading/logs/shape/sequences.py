@@ -12,7 +12,7 @@ import pandas as pd
 from aoii_jax._model.arrays import Integers
 from aoii_jax._model.errors import LogError, warn
 from aoii_jax._model.options import either, option
-from aoii_jax._model.text import quoted
+from aoii_jax._model.text import quoted, words
 from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.shape.grids import Grid
@@ -58,8 +58,9 @@ def across(
     if shown.is_chain and (is_timed or (state is not None and not named)):
         return []  # the other column only repeats the state, one row earlier or later
 
-    # Names for both ends make a step of each row. One name, as "target", needs the cells' support.
-    if named and not (is_timed and shown.link) and (not shown.down or abs(named) > 1 + is_timed):
+    # Names for both ends make a step of each row. One name, as "next", needs the cells' support.
+    is_step = not shown.down or abs(named) > 1
+    if named and (shown.across and not (shown.down or shown.link) if is_timed else is_step):
         _check_counts(head, header, others, code)
         places = places[:: np.sign(named)]
         if shown.down:
@@ -116,7 +117,9 @@ def _free(header: list[str], options: Options) -> list[int]:
 def _state(header: list[str], free: list[int], options: Options) -> int | None:
     if options.state:
         return next(iter(names.matches(options.state, header)), -1)
-    called = [k for k in free if not header[k].isdigit() and names.hint(header[k]) == "state"]
+    hints = {k: names.hint(header[k]) for k in free if not header[k].isdigit()}
+    usual = "state" if "state" in hints.values() else "mode"
+    called = [k for k, hint in hints.items() if hint == usual]
     called = [k for k in called if header[k].casefold() == "state"] or called
     return called[0] if len(called) == 1 else None
 
@@ -215,7 +218,8 @@ def _named_way(header: list[str]) -> int:
     if len(header) != 2:
         return 0
     first, second = ({0: -1, 1: 1, None: 0}[FROM_TO.of(name)] for name in header)
-    return second - first
+    is_plain = any(names.is_earlier(name) or {"next", "to"} & set(words(name)) for name in header)
+    return second - first if is_plain or (first and second) else 0
 
 
 def _check_counts(head: pd.DataFrame, header: list[str], others: list[int], code: Integers) -> None:

@@ -16,7 +16,6 @@ from aoii_jax._model.limits import CELLS
 from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
 from aoii_jax._reading import cells, numbers
-from aoii_jax._reading.logs import names
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.shape import grids, json_log, sequences
 from aoii_jax._reading.logs.shape.grids import HEAD_ROWS, Grid
@@ -102,7 +101,8 @@ def _delimiter(head: str, options: Options) -> str:
     # A space may be within a label. Then lines come back, and differ in their first and last words.
     spaced = [words for words in map(str.split, lines) if len(words) > 1]
     firsts, lasts = ({words[k] for words in spaced} for k in (0, -1))
-    is_table = len(spaced) == len(lines) > 0 and "state" in map(names.hint, spaced[0])
+    top = spaced[0] if len(spaced) == len(lines) > 0 and lines.count(lines[0]) == 1 else []
+    is_table = options.state in top or (_has_state(top) and max(len(firsts), len(top)) > 2)
     are_cells = is_table or len(set(lines)) > len(lines) / 2 or len(firsts & lasts) > 1
     return " " if are_cells and 2 * len(spaced) >= len(lines) else "\t"
 
@@ -150,7 +150,7 @@ def _is_heading(row: list[str], below: np.ndarray) -> bool:
     own = [cell for cell in row if cell]
     if len(set(own)) < len(own):
         return False
-    if "state" in map(names.hint, own):  # a header comes back where files were joined
+    if _has_state(own):  # a header comes back where files were joined
         below = below[(below[:, : len(row)] != row).any(1)]
     seen = set(below.ravel())
     is_new = np.array([cell not in seen for cell in own])
@@ -161,6 +161,10 @@ def _is_heading(row: list[str], below: np.ndarray) -> bool:
     has_word = own == ["0"] or not all(map(numbers.is_number, own))
     comes_back = any(cell and cell in below[:, k] for k, cell in enumerate(row))
     return has_word and not comes_back and bool(is_new.mean() >= 0.5)
+
+
+def _has_state(header: list[str]) -> bool:
+    return any(cell.casefold() in ("state", "status") for cell in header)
 
 
 def _are_json_lists(text: str, options: Options) -> bool:
