@@ -20,10 +20,10 @@ def show_reading(reading: Any, stream: TextIO) -> None:
     columns = (f"{role} {quoted(names)}" for role, names in reading.columns.items() if names)
     unit = reading.time_unit and f"; numbers are in {printable(reading.time_unit)}"
     cut = f", after {reading.cut:.1%} was cut off" if reading.cut else ""
+    plan = reading.plan and f"read as: {reading.plan}\n"
     print(
         f"columns: {'; '.join(columns)}{unit or ''}\n"
-        f"read as: {reading.plan}\n"
-        f"rows used: {reading.rows_used} of {reading.rows}; "
+        f"{plan}rows used: {reading.rows_used} of {reading.rows}; "
         f"time dropped: {reading.dropped:.1%}{cut}",
         file=stream,
     )

@@ -160,6 +160,8 @@ def test_what_may_turn_the_table_is_quoted_if_the_numbers_cannot_tell(read, text
         "Spalte von Hand ergänzt",
         "Start column",
         "Transponder model",
+        "Based on counts",
+        "Waiting time analysis",
         "Column A adds heat",
         "# transposed from the table in the paper",
     ],

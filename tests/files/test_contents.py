@@ -95,6 +95,11 @@ def test_a_frame_whose_sides_share_no_name_is_matched_with_a_warning():
     assert aoii.Source(pd.DataFrame(rates, columns=[1, 2])).states == ("1", "2")
 
 
+def test_a_command_reports_the_rows_of_a_file_of_steps(capsys):
+    assert main(["fit", str(FOLDER / "pairs_from_to.csv"), "--slotted"]) == 0
+    assert "slots 'from_state', 'to_state'\nrows used: 300 of 300;" in capsys.readouterr().out
+
+
 def test_a_command_names_flags_and_python_names_keywords(capsys):
     assert main(["fit", str(FOLDER / "sequences_user.csv"), "--slotted"]) == 0
     assert "with --device user, pick one with --where, or" in capsys.readouterr().err

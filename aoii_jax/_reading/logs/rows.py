@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from aoii_jax._model.arrays import Integers
@@ -90,6 +91,8 @@ def parse(grid: Grid, options: Options) -> Parsed:
     events = carried(events) if options.carry else events
     roles = {"slots": grid.spread} if grid.spread else _columns(plan, table.names, options)
     counts = table.count, table.count - used, given - used
+    if grid.spread:  # the table had a row for each cell
+        counts = np.unique(events.row).size, 0, 0
     return Parsed(events, states, starts, time_unit, plan, roles, *counts)
 
 

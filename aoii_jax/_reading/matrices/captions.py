@@ -33,6 +33,8 @@ _SAYS_OTHER = re.compile(
     r"\b(?:mean|average|holding|sojourn|dwell|waiting)[\w ]{0,12}(?:time|duration)",
     re.IGNORECASE,
 )
+# With @ for those words: "based on counts" and "waiting time study" tell where numbers come from.
+_ORIGIN = re.compile(r"(?i)\b(on|to|from) @|@.*\b(study|analysis|model|fit)$")
 _FACTOR = (
     r"(?<![\d.,])(?:10\s*(?:\^|\*\*|[⁻¹²³⁴-⁹])[-+(){}\d¹²³⁴-⁹]*+|(?:1(?:[.,]0*)?|10)e[-+]?\d++|"
     r"(?:10{2,}|1(?:[, .']000)+|0?[.,]0*1)(?![.,]?\d))"
@@ -109,8 +111,7 @@ def check_rates(captions: Sequence[Caption]) -> None:
     if not any(_SAYS_RATES.search(caption.text.replace("_", " ")) for caption in captions):
         for caption in captions:
             match = _SAYS_OTHER.search(text := caption.text.replace("_", " "))
-            # "Based on counts" tells where the numbers come from.
-            if match and not re.search(r"(?i)\b(on|to|from) $", text[: match.start()]):
+            if match and not _ORIGIN.search(f"{text[: match.start()]}@{text[match.end() :]}"):
                 raise FileFormatError(
                     f"{caption} says that the numbers are probabilities, times or counts, and a "
                     f"source needs rates; if they are rates, say so there. {for_probabilities()}"
