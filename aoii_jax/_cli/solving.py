@@ -12,6 +12,7 @@ from aoii_jax._cli.summary import show_solution
 from aoii_jax._files.files import json_text
 from aoii_jax._files.policies import stored_penalty
 from aoii_jax._model.chain import Chain
+from aoii_jax._model.channels import Channel
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.penalty import Penalty, checked_penalty
 from aoii_jax._model.progress import working
@@ -50,10 +51,16 @@ def solve(args: Namespace) -> int:
         print(json_text(records(best)[0] | about | {"history": vars(best.history)}))
     else:
         show_solution(best, args.policy)
-        if args.policy == "estimate" and len(source) in _CHEAP_PAIRS and channel.family != "delay":
+        if args.policy == "estimate" and len(source) in _CHEAP_PAIRS and _takes_pairs(channel):
             gain = "may do better" if channel.late else "finds the optimum over all policies"
             print(f"\n--policy pair {gain}, and is quick at this size.")
     return 0 if best.converged else 1
+
+
+def _takes_pairs(channel: Channel) -> bool:
+    from aoii_jax._api.channels import FAMILIES
+
+    return FAMILIES[channel.family].class_of("pair") is not None
 
 
 def frontier(args: Namespace) -> int:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def _is_hopeless(problem: Problem, xp: Any) -> Value:
 
 
 def _class(kind: Kind, tangent: Any) -> PolicyClass:
-    exponential = next(one for one in CONTINUOUS.classes if one.kind is kind)
+    exponential = cast(PolicyClass, CONTINUOUS.class_of(kind.name))
     old = exponential.solvers["auto"]
 
     def of_attempts(given: Given) -> float:

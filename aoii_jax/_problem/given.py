@@ -45,7 +45,7 @@ class Arrays(NamedTuple):
         """With `size` states in all. It takes one problem in NumPy arrays, valid or not."""
         n, copied, matrix = self.size, self.copied_state(), padded_array(self.matrix, size)
         matrix[n:] = matrix[copied]
-        # What stays in the copied state stays in each added one, and does not move to the other.
+        # The copied diagonal entry moves onto each added state's own diagonal.
         added = np.arange(n, size)
         matrix[added, copied] = 0.0
         matrix[added, added] = matrix[copied, copied]

@@ -7,22 +7,22 @@ import enum
 import os
 from typing import Any
 
-_TINY, _LARGE = 16, 64  # states
+_LEAST_UP_TO, _FULL_FROM = 16, 64  # states
 
 
 class Effort(enum.IntEnum):
     """The value is LLVM's level of optimisation, except that `FULL` sets no option at all."""
 
-    LEAST = 0  # a third of the time to compile, for code that is up to five times as slow
-    SOME = 1  # half of that time, for code that is nearly as fast
+    LEAST = 0  # a third of FULL's time to compile, for code that is up to five times as slow
+    SOME = 1  # half of FULL's time, for code that is nearly as fast
     FULL = 2
 
     @staticmethod
     def of(size: int, repeated: bool = False, heavy: bool = False) -> "Effort":
         """For a program on `size` states. It may have a `repeated` step, which may be `heavy`."""
-        if size >= _LARGE:
+        if size >= _FULL_FROM:
             return Effort.FULL
-        return Effort.SOME if heavy or (repeated and size > _TINY) else Effort.LEAST
+        return Effort.SOME if heavy or (repeated and size > _LEAST_UP_TO) else Effort.LEAST
 
     def options(self, device: Any) -> dict[str, Any]:
         """They were measured on a CPU only. What the user has set in `XLA_FLAGS` stays."""

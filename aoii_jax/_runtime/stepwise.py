@@ -54,7 +54,10 @@ class _Programs(NamedTuple):
 
 
 def solve(solver: Solver, given: Any, tasks: list[Task], most: int | None) -> list[Optimum]:
-    """An optimum in NumPy arrays for each task. They are valid, and differ only in their goals."""
+    """An optimum in NumPy arrays for each task, on a table of at `most` so many panels.
+
+    The tasks are valid, and differ only in their goals.
+    """
     padded, task = solver.padded(given, tasks[0])
     tasks = [task._replace(goal=one.goal.finite()) for one in tasks]
     problem = padded.checked_problem()
@@ -77,12 +80,12 @@ def _solve(
 ) -> list[Optimum]:
     """The answers are for the first `size` states. `status` is that of `screened`."""
     budget = min(np.inf if task.goal.priced else task.goal.amount for task in tasks)
-    least = solver.tables.likely(problem, budget)
+    first = solver.tables.likely(problem, budget)
     found: dict[int, Optimum] = {}
     todo = list(range(len(tasks)))
-    for capacity in solver.tables.capacities(len(problem.rates), most, least):
-        own = _on_one_table(solver, capacity, problem, budget, [tasks[k] for k in todo], status)
-        found |= zip(todo, own, strict=True)
+    for capacity in solver.tables.capacities(len(problem.rates), most, first):
+        optima = _on_one_table(solver, capacity, problem, budget, [tasks[k] for k in todo], status)
+        found |= zip(todo, optima, strict=True)
         if not (todo := [k for k in todo if found[k].status == Status.TABLE_FULL]):
             break
     return [
@@ -102,18 +105,19 @@ def _on_one_table(
         start, allocate = programs.table
         memory = _SPARE.pop((size, capacity, device), None) or allocate()
         table = start(problem, np.float64(budget))._replace(memory=memory)
+        problem = table.problem
     for task in tasks:
         progress = None
         for begin, grow, iterate in programs.stages:
-            progress = begin(table.problem if table else problem, task, progress)
+            progress = begin(problem, task, progress)
             for limit in _limits(reported=size >= _REPORTED_FROM and not grow):
                 if grow:
                     table, progress = grow(table, task.goal, progress)
-                own = table.problem if table else problem  # a grown table has used up the old one
-                progress, running = iterate(table if grow else own, task.goal, progress, limit)
+                    problem = table.problem  # a grown table has used up the old one
+                progress, running = iterate(table if grow else problem, task.goal, progress, limit)
                 if not running:
                     break
-        found.append(to_numpy(programs.finish(own, task, progress, np.int64(status))))
+        found.append(to_numpy(programs.finish(problem, task, progress, np.int64(status))))
     _SPARE.clear()
     if table and sum(part.nbytes for part in table.memory) <= _MOST_SPARE:
         _SPARE[size, capacity, device] = table.memory

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar, Vector
+from aoii_jax._model.arrays import Index, Matrix, Scalar, Vector
 from aoii_jax._numerics.loops import select, while_in_blocks
 from aoii_jax._slotted.forward import MOST_STEPS, NEGLIGIBLE, Trace
 from aoii_jax._slotted.problem import OLDEST
@@ -70,6 +70,11 @@ class _Scan(NamedTuple):
         return ~self.beaten & ~self.faded
 
 
+class _Skipping(NamedTuple):
+    scan: _Scan
+    slots: Scalar  # that the next skip tries to wait
+
+
 def improve_estimates(
     equation: Equation, thresholds: Vector, evaluation: Evaluation, _: Trace, never: NeverSending
 ) -> tuple[Improvement, NeverSending]:
@@ -117,8 +122,11 @@ def _scan(equation: Equation, thresholds: Vector) -> _Scan:
         )
         if math.isinf(shortest):
             return new
-        skip, start = partial(_skip, equation, sending), (new, _smooth_count(equation, new))
-        return lax.while_loop(lambda c: going(c[0]) & (c[1] >= shortest), skip, start)[0]
+        return lax.while_loop(
+            lambda state: going(state.scan) & (state.slots >= shortest),
+            partial(_skip, equation, sending),
+            _Skipping(new, _smooth_count(equation, new)),
+        ).scan
 
     zeros, no = jnp.zeros(n), jnp.zeros(n, bool)
     waiting = _Waiting(jnp.ones(()), problem.first_jump, zeros, 1 / problem.leaves)
@@ -164,9 +172,9 @@ def _judged(equation: Equation, scan: _Scan) -> _Scan:
     )
 
 
-def _skip(equation: Equation, sending: Sending, carry: Carry) -> Carry:
+def _skip(equation: Equation, sending: Sending, state: _Skipping) -> _Skipping:
     """Wait for `count` slots unless a minimum lies in them, and choose the next count."""
-    (old, count), problem = carry, equation.problem
+    (old, count), problem = state, equation.problem
 
     def apply(span: Span, waiting: _Waiting) -> _Waiting:
         age, x, area, slots = waiting
@@ -188,7 +196,7 @@ def _skip(equation: Equation, sending: Sending, carry: Carry) -> Carry:
     turns = old.open & (before < 0) & (after >= 0)
     reach = count * jnp.where(turns, before / (before - after), _LEAST_CUT).min()
     new = _judged(equation, select(turns.any(), old, old._replace(waiting=waiting)))
-    return new, jnp.where(turns.any(), jnp.floor(reach), _smooth_count(equation, new))
+    return _Skipping(new, jnp.where(turns.any(), jnp.floor(reach), _smooth_count(equation, new)))
 
 
 def _smooth_count(equation: Equation, scan: _Scan) -> Scalar:

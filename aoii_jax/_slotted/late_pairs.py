@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar
+from aoii_jax._model.arrays import Index, Matrix, Scalar
 from aoii_jax._numerics.loops import select
 from aoii_jax._slotted.forward import Trace
 from aoii_jax._slotted.pair import BestRule, best_rule
@@ -39,6 +39,13 @@ class Best(NamedTuple):
     def none(size: int) -> "Best":
         never = jnp.full((), jnp.inf, float)
         return Best(jnp.zeros((size, size)), never, never, jnp.zeros((), int))
+
+
+class _Iteration(NamedTuple):
+    sweeps: Index
+    equation: Equation  # with the values so far
+    rule: BestRule
+    going: jax.Array
 
 
 def improve_late_pairs(
@@ -76,14 +83,15 @@ def _value_iteration(
 ) -> BestRule:
     """The last sweep. Unless more are `wanted`, there is one."""
 
-    def sweep(carry: Carry) -> Carry:
-        count, equation, old, _ = carry
-        rule = best_rule(equation, thresholds, evaluation, trace)
+    def sweep(old: _Iteration) -> _Iteration:
+        rule, sweeps = best_rule(old.equation, thresholds, evaluation, trace), old.sweeps + 1
         change = rule.advantages[:, None] - rule.advantages[..., None]
-        falls = (count < 3) | (rule.residual < _STILL_FALLING * old.residual)
+        falls = (sweeps <= 3) | (rule.residual < _STILL_FALLING * old.rule.residual)
         going = wanted & falls & (rule.residual > _ENOUGH * evaluation.mean)
-        return count + 1, equation._replace(differences=equation.differences + change), rule, going
+        new = equation._replace(differences=old.equation.differences + change)
+        return _Iteration(sweeps, new, rule, going & (sweeps < _MOST_SWEEPS))
 
     shapes = jax.eval_shape(best_rule, equation, thresholds, evaluation, trace)
-    first = 0, equation, jax.tree.map(jnp.zeros_like, shapes), jnp.asarray(True)
-    return lax.while_loop(lambda c: c[3] & (c[0] < _MOST_SWEEPS), sweep, first)[2]
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    first = _Iteration(jnp.zeros((), int), equation, blank, jnp.asarray(True))
+    return lax.while_loop(lambda old: old.going, sweep, first).rule

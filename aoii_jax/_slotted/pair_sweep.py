@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Carry, Index, Matrix, Scalar, Vector
+from aoii_jax._model.arrays import Index, Matrix, Scalar, Vector
 from aoii_jax._numerics.loops import select, while_in_blocks
 from aoii_jax._slotted.forward import MOST_STEPS
 from aoii_jax._slotted.span import break_even
@@ -38,6 +38,11 @@ class Sweep(NamedTuple):
     weighted: Matrix
     loss: Matrix  # the sum of margins at that threshold, less that at this age
     steps: Index
+
+
+class _Skipping(NamedTuple):
+    sweep: Sweep
+    slots: Scalar  # that the next skip tries to go back
 
 
 def sweep_back(
@@ -79,9 +84,9 @@ def sweep_back(
         )
         if not skips:
             return new
-        start = new, _within_piece(equation, new, _MOST_GROWTH * shortest)
+        start = _Skipping(new, _within_piece(equation, new, _MOST_GROWTH * shortest))
         skip = partial(_skip, equation, ending)
-        return lax.while_loop(lambda carry: carry[1] >= shortest, skip, start)[0]
+        return lax.while_loop(lambda state: state.slots >= shortest, skip, start).sweep
 
     return lax.while_loop(going, slots_then_skips, first)
 
@@ -93,9 +98,9 @@ def _one_slot(equation: Equation, ending: Matrix, old: Sweep) -> Sweep:
     return _moved(equation, ending, old, values, sending, choice.margin, 1.0)
 
 
-def _skip(equation: Equation, ending: Matrix, carry: Carry) -> Carry:
+def _skip(equation: Equation, ending: Matrix, state: _Skipping) -> _Skipping:
     """Go back `count` slots if no margin can change its sign in them, and choose the next count."""
-    old, count = carry
+    old, count = state
     values = equation.many_back(old.sending, old.values, old.age, count)
     older = equation.choice(old.values, old.age - 1)
     younger = equation.choice(values, old.age - count)
@@ -110,7 +115,7 @@ def _skip(equation: Equation, ending: Matrix, carry: Carry) -> Carry:
     new = select(possible, moved, old._replace(steps=moved.steps))
     further = jnp.minimum(reach - count, _MOST_GROWTH * count)
     count = jnp.where(possible, further, jnp.minimum(reach, _LEAST_CUT * count))
-    return new, _within_piece(equation, new, count)
+    return _Skipping(new, _within_piece(equation, new, count))
 
 
 def _within_piece(equation: Equation, sweep: Sweep, count: Scalar | float) -> Scalar:

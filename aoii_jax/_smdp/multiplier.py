@@ -47,7 +47,7 @@ class Move(IntEnum):
     WAIT = 0  # it is a given price, or the policy is still too far from the best at it
     NEWTON = 1  # the limited Newton step, which carries the greedy policy along
     TO_TIE = 2  # safeguarded, within a bracket
-    TOWARD_BUDGET = 3  # safeguarded, without a bracket: the limited step, and the policy stays
+    TOWARD_BUDGET = 3  # safeguarded, without a bracket: the limited step, of the multiplier alone
 
 
 class Newton(NamedTuple):
@@ -57,6 +57,7 @@ class Newton(NamedTuple):
     least_miss: Scalar  # of |log(R / target)| so far
     step_limit: Scalar  # its sign is the last direction
     failures: Index  # in all; once safeguarded, the update stays so
+    # For discrete actions only:
     last: Vector  # (2,) the log of the multiplier and the miss, at the last update
     elasticity: Scalar  # the secant slope of the miss in the log of the multiplier
 
@@ -124,11 +125,11 @@ def update_multiplier(
     aim, miss = newton_step(multiplier, rate, slope, target)
     turned = (miss * old.step_limit < 0) & jnp.isfinite(old.least_miss)
     limited, limit = limit_step(old, multiplier, aim, turned)
-    progress = jnp.abs(miss) < _PROGRESS * old.least_miss
+    miss_shrank = jnp.abs(miss) < _PROGRESS * old.least_miss
     by_cutting_plane = discrete & old.safeguarded & bracket.known
     negligible = greedy.residual <= _DECIDED * bracket.cost_difference(multiplier)
     ready = convergence.optimal_cost | negligible | (convergence.near & ~old.safeguarded)
-    trusts_newton = ~old.safeguarded | (progress & ~by_cutting_plane)
+    trusts_newton = ~old.safeguarded | (miss_shrank & ~by_cutting_plane)
     move = first_true(
         (jnp.isinf(target) | ~(ready | by_cutting_plane), Move.WAIT),
         (trusts_newton, Move.NEWTON),
@@ -140,7 +141,7 @@ def update_multiplier(
     )
 
     # Long steps toward a budget that is still far away are no failures.
-    failed = ~progress & (bracket.known | turned)
+    failed = ~miss_shrank & (bracket.known | turned)
     least_miss = jnp.fmin(old.least_miss, jnp.abs(miss))
     new = new._replace(
         least_miss=least_miss, step_limit=jnp.copysign(limit, miss), failures=old.failures + failed

@@ -5,7 +5,8 @@ Going back, the states stop being sent one by one, each at the zero of its margi
     advantage_j = beta . W(0) - eta / sigma_j
 
 is that of the best of all sending rules for one cycle, so its residual bounds every policy. A
-threshold moves with the multiplier at the rate `-(dmargin / dlambda) / (dmargin / dt)`.
+threshold moves with the multiplier at the rate `-(dmargin / dlambda) / (dmargin / dt)`. Each unit
+of that changes the sample advantage by the flux of deliveries there times `dmargin / dlambda`.
 """
 
 from functools import partial
@@ -89,9 +90,10 @@ def improve_pairs(
 
     beta, in_sync = first_jump(problem.rates), 1 / problem.exit_rates
     cost_to_go = at_zero.excess + at_zero.sending * stopping.level
-    advantage, sample_advantage = (beta * cost_to_go).sum(-1) - stopping.cost[:, None] * in_sync
+    of_sync = stopping.average_cost[:, None] * in_sync
+    advantage, sample_advantage = (beta * cost_to_go).sum(-1) - of_sync
     rounding = _rounding(problem, stopping, evaluation, multiplier)
-    shortest_cycle = in_sync + (beta * tails[0, -1]).sum(1)
+    shortest_cycle = in_sync + (beta * tails[0, -1]).sum(1)  # sending at once
     residual = jnp.max(-(advantage + rounding) / shortest_cycle, initial=0.0, where=problem.real)
     greedy = jnp.where(problem.wrong, at_zero.thresholds, 0.0)
     flux = stepping.delivery_rate(problem) * trace.density
@@ -115,7 +117,8 @@ def _horizon(problem: Problem, latest: Vector, faded: Vector, accuracy: Accuracy
 
     It is twice the sum of the latest threshold, the longest mean stay and 40 delays; an approximate
     iteration takes a typical stay and 4 delays. With many states, where `accuracy.fading` is over
-    1, it is just past the age at which the cycle has `faded` to next to nothing.
+    1, it is just past the age at which the cycle has `faded` to next to nothing. With few, it is
+    the latest threshold if the cycle has faded before that.
     """
     longest = BOUNDARY_LAYER * problem.delay + 1 / problem.exit_rates.min()
     typical = 4 * problem.delay + problem.typical_stay

@@ -52,7 +52,7 @@ def exponential_step_back(
     """Estimate j goes back from `age`, at `most` so far."""
     rates, exits, lasting = own_rates(problem, sending, j)
     base, weights = stopping.level[:, j] * sending, problem.weights[0, j]
-    constant = base @ problem.rates.T - base * problem.exit_rates - stopping.cost[:, None]
+    constant = base @ problem.rates.T - base * problem.exit_rates - stopping.average_cost[:, None]
     # On an instant channel the states that are sent have no rates, but their margins still move.
     fastest = jnp.maximum(rates.sum(1) + exits, sending * problem.exit_rates).max()
     count = squaring.squarings_for(most, fastest)

@@ -74,13 +74,15 @@ def expand_back(
     """The excess of the system's rows, over `length` back from `age`."""
     penalty = problem.taylor_coefficients(age, piece)[:, 0]
     weights, base = take(problem.weights[0], system.rows), stopping.level * system.damped
-    constant = -stopping.cost[:, None, None] * system.others
+    constant = -stopping.average_cost[:, None, None] * system.others
 
     def forcing(k: jax.Array, unit: Vector) -> jax.Array:
         term = sum(jnp.where(k == m, part * (-unit) ** m, 0.0) for m, part in enumerate(penalty))
         return jnp.where(k == 0, constant, 0.0) + _FIRST_ONLY * jnp.asarray(term)[:, None] * weights
 
-    running = jnp.abs(stopping.cost)[:, None, None] + _FIRST_ONLY * penalty[0][:, None] * weights
+    running = (
+        jnp.abs(stopping.average_cost)[:, None, None] + _FIRST_ONLY * penalty[0][:, None] * weights
+    )
     size = jnp.abs(excess + base) + system.reach[:, None] * running
     size *= np.array([1.0, _DERIVATIVE_LOOSENESS])[:, None, None]
     system = system._replace(offset=base)

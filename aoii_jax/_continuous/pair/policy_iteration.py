@@ -116,15 +116,15 @@ def sweep_model(problem: Problem, goal: Goal, cutoff: Vector, tails: jax.Array) 
             certified &= smdp.meets_goal(goal, evaluation, multiplier, factor)
             certified &= ~state.trace.unfinished
             blank = jax.tree.map(jnp.zeros_like, improve_pairs.eval_shape(*given, accuracy))
-            same = blank._replace(policy=thresholds, largest=thresholds, unsearched=jnp.inf)
+            kept = blank._replace(policy=thresholds, largest=thresholds, unsearched=jnp.inf)
             greedy = lax.cond(
                 batch_any(~certified), lambda: improve_pairs(*given, accuracy), lambda: blank
             )
-            greedy = select(certified, same, greedy)
+            greedy = select(certified, kept, greedy)
         bound = jnp.fmax(state.lower_bound, smdp.dual_bound(goal, evaluation, greedy, multiplier))
         residual = greedy.residual / evaluation.mean
-        same = jnp.abs(residual / state.relative_residual - 1) < 0.01
-        stuck = jnp.where(state.stuck < _STUCK, (state.stuck + 1) * same, _STUCK)
+        repeats = jnp.abs(residual / state.relative_residual - 1) < 0.01
+        stuck = jnp.where(state.stuck < _STUCK, (state.stuck + 1) * repeats, _STUCK)
         state = SweepState(state.trace, state.iterations + 1, residual, bound, stuck)
         return without_penalty_if_free(problem, thresholds, greedy, multiplier), state
 

@@ -43,7 +43,7 @@ class Stopping(NamedTuple):
     """What the equation is given. The first two come with their derivatives in the multiplier."""
 
     level: jax.Array  # (2, N, N)
-    cost: jax.Array  # (2,) eta, less the allowance
+    average_cost: jax.Array  # (2,) eta, less the allowance
     allowance: Scalar
     rounding: Matrix  # of a margin
 
@@ -64,7 +64,7 @@ def stopping_problem(
     inflow_rounding = 1e-14 * problem.exit_rates * size + 1e-13 * cost
     return Stopping(
         level=jnp.stack([of_area + multiplier * of_samples, of_samples]),
-        cost=jnp.stack([cost - allowance, evaluation.rate]),
+        average_cost=jnp.stack([cost - allowance, evaluation.rate]),
         allowance=allowance,
         rounding=inflow_rounding / stepping.delivery_rate(problem) / problem.attempts,
     )

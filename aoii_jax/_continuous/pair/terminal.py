@@ -97,7 +97,9 @@ def terminal_condition(
 def _running_cost(problem: Problem, stopping: Stopping, age: Vector) -> jax.Array:
     """(2, N, N) `weights g(t) - eta`."""
     penalty = problem.height(age)[:, None] * problem.weights[0]
-    return (jnp.stack([penalty, 0 * penalty]) - stopping.cost[:, None, None]) * problem.wrong
+    return (
+        jnp.stack([penalty, 0 * penalty]) - stopping.average_cost[:, None, None]
+    ) * problem.wrong
 
 
 def _all_sent(
@@ -105,7 +107,7 @@ def _all_sent(
 ) -> _ClosedForm:
     """At the first age at which it holds, or else at the horizon."""
     n, delay, others = len(latest), problem.delay, problem.wrong
-    columns = (stopping.level - delay * stopping.cost[:, None, None]) * others
+    columns = (stopping.level - delay * stopping.average_cost[:, None, None]) * others
     x, scales = first_jump(problem.rates), jnp.full((n, n), delay)
     _, constant = with_inverses(
         problem, jnp.ones(n), x, columns, lambda solve, u, _: solve(u), scales
