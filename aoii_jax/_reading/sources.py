@@ -3,9 +3,9 @@
 from typing import Any, Literal, overload
 
 from aoii_jax._files.files import PathLike
+from aoii_jax._model.axes import FROM_TO, STATE_ESTIMATE, STEP_FROM_TO
 from aoii_jax._model.chain import Chain
 from aoii_jax._model.source import Source
-from aoii_jax._reading.matrices.directions import FROM_TO, STATE_ESTIMATE, STEP_FROM_TO
 from aoii_jax._reading.matrices.formats import Options, read_square
 
 

@@ -3,51 +3,11 @@
 import re
 from collections.abc import Sequence
 from itertools import groupby
-from typing import NamedTuple
 
+from aoii_jax._model.axes import Axes
 from aoii_jax._model.errors import warn
 from aoii_jax._model.text import words
 from aoii_jax._reading.matrices.captions import SIZE, Caption, is_about_table, unknown_words
-
-
-class Axes(NamedTuple):
-    """The words for what the rows and the columns of a table stand for, the usual one first."""
-
-    rows: list[str]
-    columns: list[str]
-    entries: str  # "rates", "probabilities" or "weights"
-
-    def of(self, name: str) -> int | None:
-        """0 if the first word that names an axis is one for rows, and 1 if for columns."""
-        said = [word for word in words(name) if word in self.rows + self.columns]
-        return int(said[0] in self.columns) if said else None
-
-    def is_bare(self, name: str) -> bool:
-        """Whether the name says no more than which axis it is."""
-        known = {*self.rows, *self.columns, "state", "states"}
-        return self.of(name) is not None and set(words(name)) <= known
-
-    def are_named(self, header: Sequence[str]) -> bool:
-        return {0, 1} <= set(map(self.of, header))
-
-
-_FROM = "from source src start origin i row current old previous prev before tail"
-_TO = "to target dst dest destination end j col column next new after head"
-FROM_TO = Axes(
-    f"{_FROM} von quelle depuis départ origine desde origen origem van od 从 来源 из".split(),
-    f"{_TO} nach ziel vers arrivée hacia destino destinazione para naar do 到 目标".split(),
-    "rates",
-)
-STEP_FROM_TO = FROM_TO._replace(entries="probabilities")
-_STATE = "state true actual real truth zustand état estado stato"
-_ESTIMATE = (
-    "estimate estimated estimation pred predicted prediction est monitor believed belief reported"
-)
-STATE_ESTIMATE = Axes(
-    [*_STATE.split(), *FROM_TO.rows],
-    [*_ESTIMATE.split(), "schätzung", "estimación", "stima", *FROM_TO.columns],
-    "weights",
-)
 
 _ROW = re.compile(r"rows?|i|zeilen?|lignes?|filas?|righe|riga|linhas?|rij|行")
 _COLUMN = re.compile(r"col(umn)?s?|j|spalten?|colonn[ae]s?|columnas?|colunas?|kolom|列")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoii_jax._model.arrays import Floats
+from aoii_jax._model.axes import FROM_TO, STATE_ESTIMATE, STEP_FROM_TO, Axes
 from aoii_jax._model.chain import Chain
 from aoii_jax._model.errors import FileFormatError, warn
 from aoii_jax._model.options import option
@@ -21,7 +22,6 @@ from aoii_jax._model.source import (
 from aoii_jax._model.text import listed, quoted, words
 from aoii_jax._reading.matrices import captions, directions
 from aoii_jax._reading.matrices.captions import Caption
-from aoii_jax._reading.matrices.directions import Axes
 
 
 class Draft(NamedTuple):
@@ -138,7 +138,7 @@ class Draft(NamedTuple):
                 "the file declares a DTMC, which has probabilities and no rates. "
                 + for_probabilities()
             )
-        matrix = self.oriented(transpose, directions.FROM_TO)
+        matrix = self.oriented(transpose, FROM_TO)
         # A negative diagonal proves that these are rates; without one, the file's words count.
         if (self.titles or self.corner.text) and not (matrix.diagonal() < 0).any():
             captions.check_rates([*self.titles, self.corner])
@@ -165,7 +165,7 @@ class Draft(NamedTuple):
         """The checked probability matrix. A state keeps what its row leaves open."""
         if self.is_ctmc:
             raise FileFormatError(f"the file declares a CTMC; {for_rates()}")
-        matrix = self.oriented(transpose, directions.STEP_FROM_TO)
+        matrix = self.oriented(transpose, STEP_FROM_TO)
         if not matrix.diagonal().any():  # then the numbers may as well be rates
             captions.check_not_rates([*self.titles, self.corner])
         if self.absent is not None:
@@ -183,7 +183,7 @@ class Draft(NamedTuple):
 
     def weights(self, transpose: bool) -> Any:
         """The checked weights: a data frame if the states have names, and otherwise an array."""
-        weights = np.array(Penalty(self.oriented(transpose, directions.STATE_ESTIMATE)).weights)
+        weights = np.array(Penalty(self.oriented(transpose, STATE_ESTIMATE)).weights)
         self._mention_absent()
         if self.states is None:
             return weights

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii_jax._model import units
+from aoii_jax._model.axes import Axes
 from aoii_jax._model.errors import FileFormatError, warn
 from aoii_jax._model.source import check_shape, for_probabilities
 from aoii_jax._model.text import quoted, words
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import TOTAL, Row
 from aoii_jax._reading.matrices.captions import Caption
-from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
 from aoii_jax._reading.matrices.shape import Table, caption, is_size_or_date
 

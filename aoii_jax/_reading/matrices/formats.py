@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from aoii_jax._files.files import PathLike, check_version, decode, parse_json, reading
 from aoii_jax._files.sources import VERSION
+from aoii_jax._model.axes import Axes
 from aoii_jax._model.checks import one_of
 from aoii_jax._model.errors import AoIIWarning, FileFormatError, InputError, LimitError, warn
 from aoii_jax._model.limits import FILE_BYTES, SOURCE_LINES
@@ -17,7 +18,6 @@ from aoii_jax._model.options import option
 from aoii_jax._reading import cells, packing, workbooks
 from aoii_jax._reading.matrices import binary, json_matrix, layouts, model_checkers
 from aoii_jax._reading.matrices.captions import Caption
-from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
 from aoii_jax._reading.matrices.grid import read_grid
 from aoii_jax._reading.matrices.layouts import Readings

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from aoii_jax._model.axes import Axes
 from aoii_jax._model.errors import FileFormatError, warn
 from aoii_jax._model.source import check_shape
 from aoii_jax._model.states import Matched, column_order, different_states
@@ -12,7 +13,6 @@ from aoii_jax._model.text import quoted, words
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import Row
 from aoii_jax._reading.matrices.captions import Caption, says_scale
-from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
 from aoii_jax._reading.matrices.shape import PLACEHOLDERS, Table, caption, is_size_or_date
 from aoii_jax._reading.matrices.totals import without_totals

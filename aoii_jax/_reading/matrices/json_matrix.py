@@ -4,13 +4,13 @@ from typing import Any
 
 from aoii_jax._files.files import check_version
 from aoii_jax._files.sources import CHAIN_FORMAT, FORMAT, VERSION
+from aoii_jax._model.axes import Axes
 from aoii_jax._model.errors import FileFormatError
 from aoii_jax._model.options import option
 from aoii_jax._model.source import check_shape
 from aoii_jax._model.text import quoted
 from aoii_jax._reading import numbers, packing
 from aoii_jax._reading.matrices.captions import Caption
-from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
 from aoii_jax._reading.matrices.edges import Edge, edge_columns, from_edges
 from aoii_jax._reading.matrices.grid import from_cells

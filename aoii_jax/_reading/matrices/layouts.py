@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 
+from aoii_jax._model.axes import Axes
 from aoii_jax._model.errors import LimitError
 from aoii_jax._model.limits import CELLS, MAX_STATES
 from aoii_jax._reading import numbers
 from aoii_jax._reading.cells import Row
 from aoii_jax._reading.matrices import edges, shape
-from aoii_jax._reading.matrices.directions import Axes
 from aoii_jax._reading.matrices.drafts import Draft
 from aoii_jax._reading.matrices.grid import read_grid
 from aoii_jax._reading.matrices.shape import MARGIN, Table

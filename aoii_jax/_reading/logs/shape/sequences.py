@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from aoii_jax._model.arrays import Integers
+from aoii_jax._model.axes import FROM_TO
 from aoii_jax._model.errors import LogError, warn
 from aoii_jax._model.options import either, option
 from aoii_jax._model.text import quoted, words
@@ -18,7 +19,6 @@ from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.shape.grids import Grid
 from aoii_jax._reading.logs.types import kinds, labels, times
 from aoii_jax._reading.logs.types.kinds import Kind
-from aoii_jax._reading.matrices.directions import FROM_TO
 
 _TRIAL_ROWS = 2000
 _TRIAL_COLUMNS = 20  # of those that are no slots
