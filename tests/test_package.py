@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import shlex
 from graphlib import TopologicalSorter
 
@@ -113,6 +114,13 @@ def test_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch, caps
         printed = capsys.readouterr().out
         for line in shown:
             assert re.search(rf"(?<![\w.-]){re.escape(line)}(?![\w.]\w|\w)", printed), line
+
+
+@pytest.mark.slow
+def test_the_example_of_a_model_finds_a_little_more_than_free_thresholds(x64):
+    best = runpy.run_path(str(ROOT / "examples/timer_model.py"))["best"]
+    assert (best.status, best.answer.rate) == (aoii.Status.OK, pytest.approx(0.2))
+    assert 0 < best.answer.mean - aoii.solve(aoii.examples.ternary(), 1, 0.2).mean_aoii < 0.02
 
 
 def test_the_citation_has_the_version():
