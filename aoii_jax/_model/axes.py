@@ -26,6 +26,14 @@ class Axes(NamedTuple):
     def are_named(self, header: Sequence[str]) -> bool:
         return {0, 1} <= set(map(self.of, header))
 
+    def for_names(self, *names: str) -> "Axes":
+        """Beside a previous state and no next one, the current state is where a step ends."""
+        said = set(words(" ".join(names)))
+        if said.isdisjoint({"previous", "prev", "old"}) or not said.isdisjoint(self.columns):
+            return self
+        rows = [word for word in self.rows if word != "current"]
+        return self._replace(rows=rows, columns=[*self.columns, "current"])
+
 
 _FROM = "from source src start origin i row current old previous prev before tail"
 _TO = "to target dst dest destination end j col column next new after head"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.axes import STATE_ESTIMATE
 from aoii_jax._model.checks import is_traced, positive, whole
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.source import from_data_frame
@@ -53,7 +54,7 @@ class Penalty:
             raise InputError(f"the power must be a whole number from 0 to 4, not {power}")
         states = None
         if hasattr(weights, "columns"):
-            weights, states = from_data_frame(weights)
+            weights, states = from_data_frame(weights, STATE_ESTIMATE)
         self.__dict__.update(
             weights=None if weights is None else _checked_weights(weights),
             power=int(power),

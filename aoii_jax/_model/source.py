@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii_jax._model.arrays import Floats
+from aoii_jax._model.axes import FROM_TO, Axes
 from aoii_jax._model.errors import LimitError, SourceError, warn
 from aoii_jax._model.limits import MAX_STATES
 from aoii_jax._model.options import either
@@ -162,11 +163,17 @@ def _reached(links: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return seen
 
 
-def from_data_frame(frame: Any) -> tuple[Any, list[str] | None]:
+def from_data_frame(frame: Any, axes: Axes = FROM_TO) -> tuple[Any, list[str] | None]:
     """The frame with its columns in the order of its rows, as a file's would be, and the states."""
     rows, columns = [str(x) for x in frame.index], [str(x) for x in frame.columns]
     if len(rows) != len(columns):
         return frame, None
+    left, top = (str(axis.name or "") for axis in frame.axes)
+    if (axes := axes.for_names(left, top)).of(left) == 1 and axes.of(top) != 1:
+        warn(
+            f"the rows of the frame are named {quoted([left])}, but were read as "
+            f"{axes.rows[0]}\\{axes.columns[0]}; if they are the other way round, pass frame.T"
+        )
     has_default = any(
         hasattr(axis, "step") and axis.name is None and list(axis) == list(range(len(rows)))
         for axis in frame.axes

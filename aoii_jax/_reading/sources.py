@@ -25,7 +25,7 @@ def read_source(  # type: ignore[misc]
     encoding: str | None = None,
     slotted: bool = False,
 ) -> Source | Chain:
-    """Read a generator or a probability matrix from a file, or from standard input for "-".
+    """Read a generator or a probability matrix from a file, "-" or a data frame.
 
     The format is recognised from the content. The options settle what a file leaves ambiguous, and
     an error says when one is needed.

@@ -106,3 +106,58 @@ def test_a_command_names_flags_and_python_names_keywords(capsys):
     with warnings.catch_warnings(record=True, action="always") as said:
         aoii.fit(FOLDER / "sequences_user.csv", slotted=True)
     assert "with device='user', pick one with where=, or" in str(said[0].message)
+
+
+STEPS = pd.DataFrame({"current": [*"bca"], "previous": [*"abc"], "rate": [1.0, 2.0, 3.0]})
+
+
+@quiet
+@pytest.mark.parametrize("rows", [None, "previous", "current"])
+def test_beside_a_previous_state_the_current_one_is_where_a_step_ends(rows):
+    columns = "current" if rows == "previous" else "previous"
+    frame = STEPS.pivot(index=rows, columns=columns, values="rate") if rows else STEPS
+    source = aoii.read_source(frame)
+    assert source.states == ("a", "b", "c")
+    close(source.generator, [[-1, 1, 0], [0, -2, 2], [3, 0, -3]], 0)
+    steps = pd.concat([STEPS.iloc[:, :2]] * 20).sample(frac=1, random_state=0, ignore_index=True)
+    close(aoii.fit(steps, slotted=True).source.probabilities, np.roll(np.eye(3), 1, 1), 0)
+
+
+def test_a_frame_whose_rows_are_named_as_columns_are_is_quoted():
+    frame = pd.DataFrame(np.roll(np.eye(3), 1, 1)).rename_axis(index="from", columns="to")
+    close(aoii.Chain(frame).probabilities, frame, 0)
+    with pytest.warns(aoii.AoIIWarning, match="rows of the frame are named 'to'.* frame.T"):
+        aoii.Chain(frame.T)
+    with pytest.warns(aoii.AoIIWarning, match="named 'estimate'.* frame.T"):
+        aoii.Penalty(frame.rename_axis(index="estimate", columns="state"))
+
+
+def test_an_index_of_periods_shows_which_way_the_rows_run():
+    frame = pd.DataFrame(
+        {"state": [*"aabbcc"] * 20}, pd.period_range("1990", periods=120, freq="Q")
+    )
+    assert aoii.fit(frame[::-1], slotted=True).counts[0].tolist() == [20, 20, 0]
+
+
+def test_hours_and_minutes_are_read_beside_a_date_and_otherwise_joined_as_the_message_says():
+    log = pd.DataFrame({"hour": [6, 6, 7, 9], "minute": [0, 15, 45, 0], "state": [*"abab"]})
+    right = pytest.approx({"a": 1.5, "b": 1.5})
+    assert hours(aoii.read_log(log.assign(date="2024-03-29"), unit="h")) == right
+    with pytest.raises(aoii.InputError, match="parts of one time .* as in 6h 14min"):
+        aoii.read_log(log, unit="h")
+    log["hour"] = log.hour.astype(str) + "h " + log.pop("minute").astype(str) + "min"
+    assert hours(aoii.read_log(log, unit="h")) == right
+
+
+@pytest.mark.parametrize("code", ["-999", "."])
+def test_a_lone_label_without_letters_is_quoted(code):
+    with pytest.warns(aoii.AoIIWarning, match=f"give missing='{code}'"):
+        aoii.read_log({"time": range(6), "state": ["on", "off", code] * 2}, unit="h")
+
+
+def test_an_offset_in_minutes_is_quoted_with_the_option_that_applies_it():
+    times = ["2024-03-30 23:00", "2024-03-31 01:00", "2024-03-31 04:00"]
+    log = {"time": times, "offset": [60, 60, 120], "state": [*"aba"]}
+    with pytest.warns(aoii.AoIIWarning, match="'offset' may hold time zones.* timezone="):
+        aoii.read_log(log, unit="h")
+    assert hours(aoii.read_log(log, unit="h", timezone="Europe/Rome")) == {"a": 2, "b": 2}

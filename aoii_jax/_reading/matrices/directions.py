@@ -38,6 +38,7 @@ def is_turned(corner: Caption, titles: Sequence[Caption], axes: Axes) -> bool | 
 
 def _corner_says(text: str, axes: Axes) -> bool | None:
     """A corner names the rows first, unless an arrow beside a word points along its axis."""
+    axes = axes.for_names(text)
     for word, arrow in re.findall(r"(\w[\w ]*?)\s*(→|-?>|↓)(?=\s*(?:$|[\\/|]|[\w ]+[→↓]))", text):
         if (axis := axes.of(word)) is not None:
             return axis != (arrow != "↓")

@@ -75,6 +75,7 @@ def read_edges(table: Table, axes: Axes, with_values: bool = True) -> Draft:
     if header and {cell for row in body for cell in row.cells if cell} >= set(header.cells[:2]):
         raise FileFormatError(f"line {header.line} is an edge without a valid rate")
     names, start = (header.cells, header.line) if header else ([], body[0].line)
+    axes = axes.for_names(*names)
     columns = edge_columns(names, [row.cells for row in body], axes, f"line {start}")
     loose = [row for row in table.rest if row.line not in table.comments]
     more = [row for row in loose if row.line > start and _has_number(row, columns[2])]

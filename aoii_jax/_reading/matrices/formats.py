@@ -4,11 +4,12 @@ import os
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from aoii_jax._files.files import PathLike, check_version, decode, parse_json, reading
+from aoii_jax._files.files import check_version, decode, parse_json, reading
 from aoii_jax._files.sources import VERSION
 from aoii_jax._model.axes import Axes
 from aoii_jax._model.checks import one_of
@@ -38,19 +39,26 @@ class Options(NamedTuple):
     encoding: str | None
 
 
-def read_square(
-    path: PathLike, options: Options, axes: Axes, build: Callable[[Draft], Built]
-) -> Built:
-    """What `build` makes of the file. Where several layouts are possible, it must accept one."""
+def read_square(table: Any, options: Options, axes: Axes, build: Callable[[Draft], Built]) -> Built:
+    """What `build` makes of a file or a frame. Of several possible layouts, it must accept one."""
     if options.layout is not None:
         one_of("layout", options.layout, layouts.LAYOUTS)
     if options.decimal is not None:
         one_of("decimal", options.decimal, (".", ","))
-    with reading(path) as data:
+    is_file = isinstance(table, str | bytes | os.PathLike)
+    with reading(table) if is_file else nullcontext(_as_csv(table)) as data:
         data, select = packing.unpack(data, options.select, FILE_BYTES)
-        suffix = Path(os.fspath(path).lower().removesuffix(".gz")).suffix
+        suffix = Path(os.fspath(table).lower().removesuffix(".gz")).suffix if is_file else ""
         found = _read(data, suffix, options._replace(select=select), axes)
         return _only_valid({"matrix": lambda: found} if isinstance(found, Draft) else found, build)
+
+
+def _as_csv(frame: Any) -> bytes:
+    """A data frame takes the way of a file, with the names of its axes in the corner."""
+    if not hasattr(frame, "to_csv") or frame.ndim != 2:
+        raise InputError("give the path of a file, or a data frame; Source and Chain take arrays")
+    named = [str(axis.name) for axis in frame.axes if axis.name is not None]
+    return frame.to_csv(index_label="\\".join(named) if len(named) == 2 else None).encode()
 
 
 def _read(data: bytes, suffix: str, options: Options, axes: Axes) -> Draft | Readings:

@@ -35,6 +35,7 @@ def choose(table: Table, columns: list[Column], options: Options) -> tuple[Plan,
     named = None if named in states.earlier(free(), head) else named
     plan = plan._replace(state=plan.state or named)
     rivals: list[Moment] = []
+    clock = starts.clock_parts(free())
     if not plan.time and not table.by_row:
         plan, rivals = _with_time(plan, free(), head, options)
     elif len(plan.time) == 1 and not options.time_format:
@@ -43,6 +44,11 @@ def choose(table: Table, columns: list[Column], options: Options) -> tuple[Plan,
         plan = plan._replace(end=starts.with_date_and_zone(plan.end[0], free() + plan.date, head))
     if plan.time and not plan.end:
         plan = ends.with_lengths(plan, free(), head, options)
+    if set(clock) & set(plan.used) and not set(clock) <= set(plan.time):
+        raise InputError(
+            f"the columns {listed(list(clock))} may be the parts of one time or duration; join "
+            f"them, as in 6h 14min, or give {option('ignore')} for those that are not needed"
+        )
     _check_rivals(plan, [rival for rival in rivals if rival[-1] in free()], head, options)
     if plan.state is None:
         plan = plan._replace(state=states.by_cells(plan, free(), head, options))

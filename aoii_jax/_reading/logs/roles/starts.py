@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from aoii_jax._model import units
 from aoii_jax._model.text import words
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.roles.plan import Column
@@ -15,6 +16,7 @@ from aoii_jax._reading.logs.types.kinds import Kind
 Moment = tuple[Column, ...]  # one column, or a date with a time of day and perhaps a zone
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
+_DOUBLED = {"hh": "h", "mm": "min", "ss": "s"}
 ZONE = r"(?:UTC|GMT)?[-+]\d\d:?\d\d|UTC|GMT|[CEMPW]E?[SD]?T"
 _SUFFIX = re.compile(rf"[AaPp]\.?[Mm]\.?|{ZONE}")
 _NO_HALF = re.compile(r"(?:^|[ T])(?:00|1[3-9]|2\d):")  # hours that take no AM or PM
@@ -30,11 +32,25 @@ def moments(columns: list[Column], head: pd.DataFrame) -> list[Moment]:
         return [tuple(parts)]
     if pieces := _split_time(columns, head):
         return [pieces]
+    has_clock = any(c.kind in (Kind.CLOCK, Kind.INSTANT) for c in columns)
+    dates = [column for column in columns if column.kind == Kind.DATE]
+    if len(dates) == 1 and not has_clock and (clock := clock_parts(columns)):
+        return [(*dates, *clock)]
     found = [
         with_date_and_zone(column, columns, head) for column in columns if _may_be_time(column)
     ]
     paired = {moment[0] for moment in found if len(moment) > 1 and moment[0].kind != Kind.INSTANT}
     return [moment for moment in found if len(moment) > 1 or moment[0] not in paired]
+
+
+def clock_parts(columns: list[Column]) -> Moment:
+    """Neighbours with whole hours, minutes and perhaps seconds."""
+    said = [_DOUBLED.get(c.name.casefold()) or units.in_word(c.name) for c in columns]
+    for k in range(len(columns) - 1):
+        own = columns[k : k + 2 + (said[k + 2 : k + 3] == ["s"])]
+        if said[k : k + 2] == ["h", "min"] and all(column.has_labels for column in own):
+            return tuple(own) if own[1].distinct > 1 else ()
+    return ()
 
 
 def _split_time(columns: list[Column], head: pd.DataFrame) -> Moment:

@@ -40,10 +40,12 @@ def check_zones(unused: list[Column], head: pd.DataFrame) -> None:
     """Quote zones that change, beside times that were read without any."""
     for column in unused:
         cells = times.as_text(kinds.sample(head[column.place]))
-        if column.distinct > 1 and cells.str.fullmatch(ZONE).all():
+        offsets = pd.to_numeric(head[column.place], errors="coerce").unique()
+        is_summer_time = offsets.size == 2 and np.ptp(offsets) in (60, 3600)  # minutes or seconds
+        if is_summer_time or (column.distinct > 1 and cells.str.fullmatch(ZONE).all()):
             warn(
-                f"the column {quoted([column.name])} holds time zones, which were not applied; if "
-                f"the times are local, give {option('timezone')}, and otherwise "
+                f"the column {quoted([column.name])} may hold time zones, which were not applied; "
+                f"if the times are local, give {option('timezone')}, and otherwise "
                 f"{option('ignore', column.name)}"
             )
 

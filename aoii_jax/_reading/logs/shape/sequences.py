@@ -66,7 +66,7 @@ def across(
         if shown.down:
             _mention_reading(header, places, others)
         return places
-    if state is None and not (is_timed and (shown.down or len(places) == 2 or others[1:])):
+    if state is None and not (is_timed and (shown.down or len(places) == 2)):
         is_listed = are_lists or (code[:, -1] < 0).mean() >= 0.5  # rows of several lengths
         if shown.across + (not shown.down) + is_listed >= 2:
             places = places[:: shown.link or 1]
@@ -217,7 +217,7 @@ def _named_way(header: list[str]) -> int:
     """2 for the names from and to, 1 for one of them, less than 0 the other way round, or 0."""
     if len(header) != 2:
         return 0
-    first, second = ({0: -1, 1: 1, None: 0}[FROM_TO.of(name)] for name in header)
+    first, second = ({0: -1, 1: 1, None: 0}[FROM_TO.for_names(*header).of(x)] for x in header)
     is_plain = any(names.is_earlier(name) or {"next", "to"} & set(words(name)) for name in header)
     return second - first if is_plain or (first and second) else 0
 
@@ -239,5 +239,6 @@ def _mention_reading(header: list[str], places: list[int], others: list[int]) ->
     unused = f"; {quoted(header[k] or k + 1 for k in others)} was not used" if others else ""
     warn(
         f"each row was read as {'one step' if len(places) == 2 else 'a sequence'}, from the column "
-        f"{first} to the column {last}{unused}. If each row is one slot, give {option('state')}"
+        f"{first} to the column {last}{unused}. If one of these is no slot, give "
+        f"{option('ignore')}; if each row is one slot, give {option('state')}"
     )

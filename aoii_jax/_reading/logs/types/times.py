@@ -59,7 +59,9 @@ def joined(parts: list[pd.Series], options: Options) -> pd.Series:
             "has a blank date; fill in the date of every row",
         )
     if not options.time_format and set(found[2:]) == {Kind.NUMBER}:
-        date, clock = texts[0].str.cat(texts[1:3], sep="-"), [t.str.zfill(2) for t in texts[3:]]
+        parts_of_date = 1 if found[0] == Kind.DATE else 3
+        date = reduce(lambda a, b: a + "-" + b, texts[:parts_of_date])
+        clock = [text.str.zfill(2) for text in texts[parts_of_date:]]
         return date + " " + reduce(lambda a, b: a + ":" + b, clock) if clock else date
     return texts[0].str.cat(texts[1:], sep=" ")
 
