@@ -100,7 +100,7 @@ def test_flags_that_do_not_fit(run, command, cause):
     ("command", "cause"),
     [
         ("solve P.csv --mu 1 --success 1 --budget 1", "not allowed with"),
-        ("solve P.csv --budget 1", "--mu --success is required"),
+        ("solve P.csv --budget 1", "--mu --success --delay is required"),
         ("tune log.csv --unit h --budget 1 --success 1", "--success is for slotted time"),
         ("replay log.csv p.json --slot 1", "--slot is for slotted time"),
     ],

@@ -37,7 +37,7 @@ def test_every_policy_loads_back_equal(tmp_path, policy):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "upgrade"),
+        ({"version": 5}, "upgrade"),
         ({"version": "1"}, "no valid format version"),
         ({"format": "other"}, "not a saved policy"),
         ({"states": ["a", "b"]}, "damaged: for 2 states"),
