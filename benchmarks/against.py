@@ -19,7 +19,9 @@ import numpy as np
 
 import aoii_jax as aoii
 from benchmarks.measure import BUDGET, DATA, MU, Row, Setting, seconds, solve, standard, worker
+from benchmarks.slotted import sticky
 
+_KINDS = "estimate", "pair"
 _ROOT = Path(__file__).parents[1]
 _CLUSTER = DATA / "generators" / "cluster_276.csv"
 
@@ -37,6 +39,7 @@ def run(setting: Setting) -> Iterator[Row]:
         ("solve, N = 256", _solve, 256, 22, 1),
         ("solve, N = 512", _solve, 512, 12, 1),
         ("pairs, N = 64", _pairs, 64, 12, 1),
+        *[(f"slots, {kind}, N = 8", partial(_slotted, kind), 8, 52, 1) for kind in _KINDS],
         ("simulate, N = 8", _simulate, 8, 12, 1),
         ("batch of 4,096, N = 8", _batch, 4096, 6, 1),
         ("batch of 4,096 under `jit`, N = 8", _jitted_batch, 4096, 4, 1),
@@ -101,6 +104,10 @@ def _solve(n: int, seed: int) -> float:
 def _pairs(n: int, seed: int) -> float:
     _ = aoii.solve
     return seconds(solve, standard(n, seed), "pair")
+
+
+def _slotted(kind: str, n: int, seed: int) -> float:
+    return seconds(solve, sticky(n, seed), kind, aoii.Slots(0.8))
 
 
 def _simulate(n: int, seed: int) -> float:

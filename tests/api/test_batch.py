@@ -31,7 +31,7 @@ def check_against_single_solves(solver):
     close(rows.rate[len(BAD) :], [best.rate for best in singles], 1e-8, 1e-15)
 
 
-@pytest.mark.parametrize("in_one_program", [False, True])
+@pytest.mark.parametrize("in_one_program", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_bad_problems_leave_the_others_unharmed(in_one_program, monkeypatch):
     if in_one_program:
         monkeypatch.setattr("aoii_jax._runtime.devices._MANY", 1)

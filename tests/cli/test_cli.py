@@ -222,6 +222,7 @@ def test_allocate_saves_each_policy_and_names_a_bad_source(run):
     assert "source 'stack.npy[1]': " in run(command, 2).err
 
 
+@pytest.mark.slow
 def test_from_a_log_to_a_header(run, tmp_path):
     simulated(1000).to_csv("log.csv", index=False)
     printed = run("tune log.csv --unit min --budget 0.2 --output p.json --plot v.svg").out

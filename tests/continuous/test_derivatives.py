@@ -41,6 +41,7 @@ def test_evaluate_in_both_modes(way):
 
 
 @pytest.mark.parametrize("way", ["exponential", pytest.param("resolvent", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_second_derivatives(way):
     function = partial(averages, way, TERNARY, moved(TERNARY, 1) - TERNARY)
     first, second = jax.jit(jax.jacfwd(function, 1)), jax.jit(jax.hessian(function, 1))
@@ -106,6 +107,7 @@ def check_optimum(kind, problems, rtol):
         close(jacobian(*arguments, jnp.zeros(3)), expected, rtol, rtol * abs(expected).max() / 10)
 
 
+@pytest.mark.slow
 def test_solve_with_a_binding_a_slack_and_a_jumping_budget():
     jump = source("jump")
     check_optimum(

@@ -174,6 +174,7 @@ def test_waiting_for_a_longer_table_is_not_being_stuck():
 
 
 @tiny_means
+@pytest.mark.slow
 def test_optima_under_penalties_agree_with_simulation():
     compared = 0
     for seed in range(0, 270, 9):

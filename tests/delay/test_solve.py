@@ -11,7 +11,7 @@ from scipy.linalg import expm
 import aoii_jax as aoii
 from aoii_jax._delay.attempt import Attempt, Law
 from tests.hard import FAMILIES, failure, hard_problem, with_delay
-from tests.helpers import DELAYS, TERNARY, close, delayed_problem, quiet
+from tests.helpers import DATA, DELAYS, TERNARY, close, delayed_problem, quiet
 
 FIXED, ERLANG = aoii.Delay(1, np.inf), aoii.Delay(1, 4)
 MIXTURE = aoii.Delay([0.1, 0.3, 4], np.inf, [0.7, 0.25, 0.05])
@@ -182,6 +182,12 @@ def test_bad_parameters_are_named(arguments, cause):
 def test_a_saved_policy_keeps_its_delay(link, tmp_path):
     aoii.save_policy(tmp_path / "policy.json", aoii.solve(TERNARY, link, 0.1))
     assert aoii.load_policy(tmp_path / "policy.json").mu == link
+
+
+def test_a_policy_of_version_4_opens():
+    saved = aoii.load_policy(DATA / "policy_v4.json")
+    assert saved.mu == aoii.Delay([0.1, 4], np.inf, [0.95, 0.05])
+    close(aoii.evaluate(TERNARY, saved.mu, saved).mean_aoii, saved.mean_aoii, 1e-9)
 
 
 @pytest.mark.parametrize("link", [FIXED, MIXTURE, aoii.Delay([0.2, 2], [0.05, 3], [3, 1])])

@@ -107,7 +107,7 @@ def test_zones_that_stand_apart_from_the_time_get_a_warning(read):
     text = (
         "time,state,z\n2024-03-31 00:00,a,CET\n2024-03-31 03:00,b,CEST\n2024-03-31 04:00,a,CEST\n"
     )
-    with pytest.warns(aoii.AoIIWarning, match="'z' holds time zones.*timezone="):
+    with pytest.warns(aoii.AoIIWarning, match="'z' may hold time zones.*timezone="):
         read(text)
     assert read(text, timezone="Europe/Rome") == {"a": 2, "b": 1}
 

@@ -36,10 +36,12 @@ def check(output, devices):
     close(means, [aoii.solve(TERNARY, 1, budget).mean_aoii for budget in BUDGETS], 1e-10)
 
 
+@pytest.mark.slow
 def test_a_batch_that_does_not_divide_over_three_devices():
     check(python("import jax; jax.config.update('jax_num_cpu_devices', 3)" + SOLVE), 3)
 
 
+@pytest.mark.slow
 def test_a_users_mesh_and_settings_change_nothing():
     settings = """
 import jax
@@ -60,6 +62,7 @@ def test_a_users_settings_do_not_reach_derivatives(x64):
     close(slope, (mean(1.0001) - mean(0.9999)) / 2e-4, 1e-7)
 
 
+@pytest.mark.slow
 def test_two_processes():
     """Both run in a network namespace that has nothing but loopback."""
     isolate = ["unshare", "--map-root-user", "--net", "--uts", "sh", "-ec"]
@@ -86,6 +89,7 @@ jax.distributed.initialize(
     check(done.stderr, 2)
 
 
+@pytest.mark.slow
 def test_export_for_cuda_has_no_host_callback(x64):
     def mean(Q, mu, thresholds):
         return aoii.evaluate(Q, mu, thresholds).mean_aoii

@@ -55,6 +55,7 @@ def test_share_in_sync_and_quantiles_of_a_silent_binary_source():
     close(run.quantiles[0.9], np.log((1 - right) / 0.1) / 0.75, 0.04)
 
 
+@pytest.mark.slow
 def test_seeds_reproduce_and_errors_are_calibrated():
     runs = [
         aoii.simulate(TERNARY, 2, 1.0, seed, replications=256, jumps=400)

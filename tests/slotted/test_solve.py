@@ -201,8 +201,9 @@ def test_pairs_under_jit_and_vmap():
 @pytest.mark.parametrize(
     ("kind", "time", "penalised", "seeds"),
     [
-        ("estimate", "slots", False, [*range(60), 184]),
-        ("pair", "slots", False, [*range(45), 176, 269]),
+        ("estimate", "slots", False, [*range(9)]),
+        pytest.param("estimate", "slots", False, [*range(9, 60), 184], marks=slow),
+        pytest.param("pair", "slots", False, [*range(45), 176, 269], marks=slow),
         pytest.param("estimate", "late", False, [*range(45), 109, 114, 160], marks=slow),
         pytest.param("pair", "late", False, [*range(27), 33, 54, 109, 144, 156], marks=slow),
         pytest.param("estimate", "slots", True, [*range(12), 16, 52], marks=slow),

@@ -33,6 +33,7 @@ def ratio(log, share):
 
 
 @pytest.mark.parametrize(("log", "share"), [(fixed_cycle, 0.3), (idle_nights, 0.6)])
+@pytest.mark.slow
 def test_it_is_not_much_worse_than_a_debounce(log, share):
     assert paced_ratio(*parts(log(), "65%"), share) < 1.25
 
@@ -46,6 +47,7 @@ def test_without_evidence_it_keeps_the_best_debounce():
     close(tuned.mean_aoii, every.min(), 1e-9)
 
 
+@pytest.mark.slow
 def test_with_tokens_for_every_change_the_debounce_is_as_good():
     tuned = aoii.tune(fixed_cycle(), 5, BURST, unit="h")
     assert (tuned.rule, tuned.policy.holds.tolist(), tuned.mean_aoii) == ("debounce", [0], 0)

@@ -45,6 +45,7 @@ def test_the_compiled_replay_equals_the_sampler(delay):
         close(free[:, k], [areas.sum(), rate], 1e-9)
 
 
+@pytest.mark.slow
 def test_on_a_markov_log_pacing_costs_little(tuned):
     run = aoii.replay(simulated(100_000, seed=1), tuned)
     assert 0.97 < run.mean_aoii / aoii.solve(TERNARY, np.inf, 0.2, "pair").mean_aoii < 1.05
@@ -53,6 +54,7 @@ def test_on_a_markov_log_pacing_costs_little(tuned):
     assert run.mean_aoii < 0.95 * run.outcomes["debounce"].mean_aoii
 
 
+@pytest.mark.slow
 def test_it_claims_no_certificate_and_is_judged_on_unseen_data(tuned, tmp_path):
     assert not tuned.converged
     assert not hasattr(tuned, "lower_bound")
@@ -66,11 +68,13 @@ def test_it_claims_no_certificate_and_is_judged_on_unseen_data(tuned, tmp_path):
         aoii.evaluate(TERNARY, 1, tuned)
 
 
+@pytest.mark.slow
 def test_a_state_that_the_log_never_showed_is_sent(tuned):
     sampler = aoii.Sampler(tuned, 0)
     assert sampler.tick(sampler.observe(1, "flood").wake_at).send
 
 
+@pytest.mark.slow
 def test_without_a_bucket_it_gives_plain_thresholds():
     plain = aoii.tune(simulated(3000), 0.2, np.inf, unit="s")
     assert 0.19 < plain.rate <= 0.2
