@@ -125,7 +125,8 @@ def sweep_forward(
     samples, slots, *areas = last.costs + jnp.exp(last.log_scale) * costs
     length = (1 / problem.leaves + slots) * problem.channel.length
     moves = jnp.where(problem.real[:, None], off_diagonal(last.ends + ends), beta)
-    cycles = Cycles(areas[0], samples, length, moves, last.log_scale, areas[-1])
+    log_scale = last.log_scale * problem.real  # an added estimate is left at once
+    cycles = Cycles(areas[0], samples, length, moves, log_scale, areas[-1])
     reaches_dropped = problem.drops_break & (tail_age.max() + _UNREACHED * longest.max() > OLDEST)
     return cycles, Trace(last.faded, longest, (last.age < tail_age.max()) | reaches_dropped)
 

@@ -132,6 +132,7 @@ def step(model: Model, goal: Goal, old: Search) -> Search:
     repeated = is_repeated(cost, multiplier, old.last.cost(multiplier), old.last.multiplier)
     # If one end of the bracket has only stalled, the other may still improve, and disprove both.
     refuted = old.mixing & old.convergence.stalled & saves_anything(evaluation, greedy)
+    refuted &= 2 * old.iterations < model.max_iterations  # or rounding could do so for ever
     convergence = assess(
         old.convergence, evaluation, greedy, multiplier, repeated & ~refuted, model.tolerance_factor
     )

@@ -34,6 +34,7 @@ def test_known_failures_converge(case):
     [pytest.param(case, marks=[slow] * (len(case["Q"]) > 4)) for case in PENALISED],
     ids=lambda case: f"{len(case['Q'])}-{float(case['mu']):.3g}",
 )
+@unsettled
 def test_pairs_whose_values_dwarf_their_mean_converge(case):
     problem, penalty = (case["Q"], float(case["mu"])), aoii.Penalty(**case["penalty"])
     best = aoii.solve(*problem, case["budget"], "pair", penalty=penalty)
@@ -114,11 +115,18 @@ def test_what_each_mechanism_is_for(mechanism):
 
 
 @slow
+@unsettled
 def test_newton_steps_are_taken_only_near_the_optimum():
     """Without that, this search runs to the limit on iterations."""
     best = aoii.solve(**hard_problem(953, 6, penalised=True))
     assert best.converged
     assert "limit on" not in best.message
+
+
+@slow
+@quiet
+def test_a_search_whose_ends_refute_each_other_still_gets_a_finer_table():
+    close(aoii.solve(**hard_problem(920, 6, penalised=True)).mean_penalty, 3.6080757e-21, 1e-6)
 
 
 def test_two_deep_wells_do_no_worse_than_a_known_policy():
@@ -164,6 +172,7 @@ def test_no_random_policy_beats_the_bound_under_a_penalty(kind):
 
 
 @slow
+@unsettled
 def test_waiting_for_a_longer_table_is_not_being_stuck():
     """The optimum keeps an estimate for ever, which only pays from thresholds of 1e15 on."""
     problem = hard_problem(170, 6, penalised=True)

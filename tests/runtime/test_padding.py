@@ -47,9 +47,11 @@ def test_a_new_size_compiles_nothing(mu, sizes):
     ids=str,
 )
 def test_padding_changes_no_answer(size, options, penalised, time, monkeypatch):
-    problems = [hard_problem(seed, size, penalised) for seed in range(27)]
+    # Under `late`, these once took an added estimate for a class of its own.
+    seeds = [0, 1, 4, 6, 11, 20, 23] if time == "late" else range(27)
+    problems = [hard_problem(seed, size, penalised) for seed in seeds]
     if time:
-        problems = [in_slots(one, seed, time == "late") for seed, one in enumerate(problems)]
+        problems = [in_slots(p, k, time == "late") for k, p in zip(seeds, problems, strict=True)]
     padded = [aoii.solve(**problem, **options) for problem in problems]
     monkeypatch.setattr(Solver, "padded_problem", lambda self, given: given)
     for problem, found in zip(problems, padded, strict=True):

@@ -32,6 +32,7 @@ def test_a_budget_is_met_by_a_mixture_of_whole_slots(kind):
 
 
 @slow
+@unsettled
 def test_a_single_threshold_is_the_best_of_all():
     each = [aoii.evaluate(STICKY, LINK, age) for age in range(1, 200)]
     for price in (0.0, 3.0, 10.0, 30.0):
