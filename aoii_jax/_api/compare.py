@@ -69,19 +69,29 @@ def compare(Q: Any, mu: Any, budgets: Any, penalty: Penalty | None = None, *, se
         Q, mu, penalty: as `solve` takes them.
         budgets: one or several.
     """
-    import pandas as pd
-
     if is_traced(Q, mu, budgets, penalty):
         raise InputError("compare simulates, and so needs concrete values")
     channel = channel_of(mu).checked()
     source = channel.source(Q)
-    table = pd.DataFrame(row.record() for row in compared(source, channel, budgets, penalty, seed))
+    return table_of(compared(source, channel, budgets, penalty, seed), source, channel)
+
+
+def table_of(rows: list[Row], source: Any, channel: Channel) -> Any:
+    """The data frame, with the unit that `plots.frontiers` shows."""
+    import pandas as pd
+
+    table = pd.DataFrame(row.record() for row in rows)
     table.attrs.update(unit="slot" if channel.takes_chain else source.unit)
     return table
 
 
-def compared(source: Any, channel: Channel, budgets: Any, penalty: Any, seed: int) -> list[Row]:
-    """By policy, and then by budget. Each warning names the two."""
+def compared(
+    source: Any, channel: Channel, budgets: Any, penalty: Any, seed: int, with_aoi: bool = True
+) -> list[Row]:
+    """By policy, and then by budget. Each warning names the two.
+
+    Optimal policies are simulated only `with_aoi`, which takes most of the time.
+    """
     budgets = [positive("the budget", one, infinite=True) for one in np.ravel(budgets)]
     if not budgets:
         raise InputError("compare needs at least one budget")
@@ -92,18 +102,17 @@ def compared(source: Any, channel: Channel, budgets: Any, penalty: Any, seed: in
             working(f"comparing policy {name}", logged=False),
             warnings.catch_warnings(record=True, action="always") as notices,
         ):
-            row = (_solved if name in KINDS else _rival)(
-                source, channel, name, budget, penalty, seed
-            )
+            if name in RIVALS:
+                row = _rival(source, channel, name, budget, penalty, seed)
+            elif (row := _solved(source, channel, name, budget, penalty)) and with_aoi:
+                row = _with_run(source, channel, row, seed)
         for notice in notices:
             warn(f"policy {name} at the budget {budget:g}: {notice.message}")
         rows += [row] if row else []
     return rows
 
 
-def _solved(
-    source: Any, channel: Channel, kind: str, budget: float, penalty: Any, seed: int
-) -> Row | None:
+def _solved(source: Any, channel: Channel, kind: str, budget: float, penalty: Any) -> Row | None:
     try:
         best = solve(source, channel, budget, kind, penalty=penalty)
     except InputError as error:
@@ -112,9 +121,13 @@ def _solved(
         if isinstance(error, LimitError):  # otherwise the channel or the penalty does not allow it
             warn(f"it is left out, since {error}")
         return None
-    seldom = 0 < best.rate < _SELDOM * change_rate(source, channel)
-    run = None if seldom else _simulated(source, channel, best, best.rate, None, seed)
-    return Row(kind, budget, best.rate, best, None if run and run.warning else run)
+    return Row(kind, budget, best.rate, best, None)
+
+
+def _with_run(source: Any, channel: Channel, row: Row, seed: int) -> Row:
+    seldom = 0 < row.rate < _SELDOM * change_rate(source, channel)
+    run = None if seldom else _simulated(source, channel, row.exact, row.rate, None, seed)
+    return row._replace(run=None if run and run.warning else run)
 
 
 def _rival(

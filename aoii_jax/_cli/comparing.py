@@ -27,7 +27,7 @@ def compare(args: Namespace) -> int:
     budget = positive("the budget", args.budget, infinite=not args.plot)
     penalty = checked_penalty(inputs.penalty(args), source.states)
     inputs.start_jax(args)
-    from aoii_jax._api.compare import RIVALS, compared
+    from aoii_jax._api.compare import RIVALS, compared, table_of
 
     rows = {row.policy: row for row in compared(source, channel, budget, penalty, args.seed)}
     for kind in KINDS.keys() - rows.keys():
@@ -36,7 +36,8 @@ def compare(args: Namespace) -> int:
         )
     if args.plot:
         budgets = budget * np.geomspace(0.2, 5, 11)
-        table = aoii.compare(source, channel, budgets, penalty, seed=args.seed)
+        curves = compared(source, channel, budgets, penalty, args.seed, with_aoi=False)
+        table = table_of(curves, source, channel)
         pictures.save(args.plot, aoii.plots.frontiers(table, pictures.panels()[0]))
 
     figures = {name: row.record() for name, row in rows.items()}

@@ -78,12 +78,14 @@ def with_inverses(
     scales: Matrix,
     stops: jax.Array | None = None,
     separate: bool = False,
+    shared: Matrix | None = None,
 ) -> tuple[Matrix, jax.Array]:
     """Each row of `x` times its deleted inverse, and `chain(solve, columns, scales)`.
 
     The matrix of estimate j has the rates out of state i times `scales[j, i]`, and further exits
     where `stops[j, i]`. Rows that stop everywhere have one scale, and share one inverse. `x` may
-    also be (terms, N, N) polynomials, whose constant terms then stand for their size.
+    also be (terms, N, N) polynomials, whose constant terms then stand for their size. A caller
+    that comes back may keep that `shared` inverse.
     """
     n, rates, weights = len(problem.rates), problem.rates, problem.weights[0]
 
@@ -97,7 +99,7 @@ def with_inverses(
         ahead, solved = map_rows(own, n)
         return jnp.moveaxis(ahead, 0, -2), jnp.moveaxis(solved, 0, -2)
     scale = scales[0, 0]
-    resolvent = inverse(rates * scale, exits)
+    resolvent = inverse(rates * scale, exits) if shared is None else shared
 
     def solve(u: Matrix) -> Matrix:
         return off_diagonal(delete(u @ resolvent.T, resolvent.T))
@@ -111,9 +113,7 @@ def with_inverses(
     norms = jnp.stack(jnp.broadcast_arrays(weights, 1.0, exits, rates.sum(1)))
     redo = ((product * norms).sum(-1) > _MAX_CANCELLATION * (size * norms).sum(-1)).any(0)
     redo |= False if stops is None else ~stops.all(1)
-    solved = jnp.moveaxis(chain(jax.vmap(solve), columns, scale), -2, 0)
-    ahead, solved = redo_rows(own, redo, (jnp.moveaxis(ahead, -2, 0), solved))
-    return jnp.moveaxis(ahead, 0, -2), jnp.moveaxis(solved, 0, -2)
+    return redo_rows(own, redo, (ahead, chain(jax.vmap(solve), columns, scale)), axis=-2)
 
 
 def rest_of_cycle(

@@ -25,6 +25,7 @@ from aoii_jax._continuous.problem import Problem
 from aoii_jax._delay.attempt import Attempt
 from aoii_jax._model.arrays import Matrix, Polynomials, Scalar, Vector
 from aoii_jax._numerics import polynomials
+from aoii_jax._numerics.m_matrix import inverse
 from aoii_jax._smdp.cycles import Cycles
 
 
@@ -32,6 +33,7 @@ class LastPhase(NamedTuple):
     """What a table needs to add it. Its `Table.last_phase` is this."""
 
     attempt: Attempt
+    shared: Matrix  # F with no estimate deleted
     tails: jax.Array  # (degree + 1, measures, N, N) r, as [estimate, state]
 
     def integrals(self, problem: Problem, x: Matrix, ages: Vector) -> jax.Array:
@@ -58,15 +60,19 @@ class LastPhase(NamedTuple):
         Those costs go on from the last panel, so the phase at the start is taken out of them.
         """
         start, half = ends[0], (ends[1] - ends[0]) / 2
-        attempts, _ = _attempts(problem, self.attempt, x, 0)
-        weighted = (x[:, None, None] * self.tails).sum(-1)  # (terms, degree + 1, measures, N)
+        attempts, _ = _attempts(problem, self.attempt, self.shared, x, 0)
+        weighted = jnp.einsum("tji,kmji->tkmj", x, self.tails)  # (terms, degree + 1, measures, N)
         derivatives = problem.derivatives(start + half, problem.piece(start))[..., None]
         areas = jnp.zeros_like(costs[:, AREA:])
         for m in range(len(derivatives)):  # the power of the place in g's Taylor series
             term = (derivatives[m:] * weighted[:, : len(derivatives) - m]).sum(1)
             areas = areas.at[m : m + len(x)].add(term * half**m / math.factorial(m))
         moves = attempts * self.attempt.success
-        plain = attempts.sum(-1), weighted[:, 0, -1], moves.sum(-1)
+        plain = (
+            attempts @ jnp.ones(x.shape[-1]),
+            weighted[:, 0, -1],
+            attempts @ self.attempt.success,
+        )
         samples, time, leaving = (polynomials.padded(row, len(costs)) for row in plain)
         held = self.integrals(problem, x_at_start, jnp.full(len(x_at_start), start))
         length = costs[:, LENGTH].at[0].add(-held[0]) + time
@@ -113,12 +119,13 @@ def delay_cycles(
 def _attempts_and_phase(problem: Problem, x: Matrix) -> tuple[Matrix, LastPhase]:
     """The attempts from x on, and the phase."""
     attempt = Attempt.of(problem.law, problem.exit_rates, problem.degree)
-    attempts, tails = _attempts(problem, attempt, x, problem.degree + 1)
-    return attempts, LastPhase(attempt, tails)
+    shared = inverse(attempt.moments[0][:, None] * problem.rates, attempt.success)
+    attempts, tails = _attempts(problem, attempt, shared, x, problem.degree + 1)
+    return attempts, LastPhase(attempt, shared, tails)
 
 
 def _attempts(
-    problem: Problem, attempt: Attempt, x: jax.Array, count: int
+    problem: Problem, attempt: Attempt, shared: Matrix, x: jax.Array, count: int
 ) -> tuple[jax.Array, jax.Array]:
     """`x F`, and the first `count` of the r_k."""
     h, n = attempt.moments, len(problem.rates)
@@ -132,4 +139,5 @@ def _attempts(
 
     # An attempt is a step of a chain that moves by h_0 R, and ends with the chance s.
     steps = problem._replace(rates=h[0][:, None] * problem.rates)
-    return with_inverses(steps, attempt.success, x, problem.weights, tails, jnp.ones((n, n)))
+    scales = jnp.ones((n, n))
+    return with_inverses(steps, attempt.success, x, problem.weights, tails, scales, shared=shared)

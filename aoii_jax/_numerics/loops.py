@@ -149,7 +149,9 @@ def map_rows(function: Callable[[jax.Array], Any], size: int, memory: int = 2**2
     return map_lanes(function, max(1, memory // size**2), jnp.arange(size))
 
 
-def redo_rows(function: Callable[[jax.Array], State], redo: jax.Array, rows: State) -> State:
+def redo_rows(
+    function: Callable[[jax.Array], State], redo: jax.Array, rows: State, axis: int = 0
+) -> State:
     """Replace row j of every leaf by `function(j)` where `redo[j]`, at no cost for the others."""
 
     @jax.checkpoint
@@ -157,6 +159,9 @@ def redo_rows(function: Callable[[jax.Array], State], redo: jax.Array, rows: Sta
         j, old = item
         return lax.cond(batch_any(redo[j]), lambda: select(redo[j], function(j), old), lambda: old)
 
-    return lax.cond(
-        batch_any(redo), lambda: lax.map(one, (jnp.arange(redo.size), rows)), lambda: rows
-    )
+    def redone() -> State:
+        first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), rows)
+        new = lax.map(one, (jnp.arange(redo.size), first))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), new)
+
+    return lax.cond(batch_any(redo), redone, lambda: rows)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import aoii_jax as aoii
+from aoii_jax._smdp.solver import Solver
 from tests.hard import failure, hard_problem, stationary
 from tests.helpers import FAULTS, close, generator, quiet, unsettled
 
@@ -147,12 +148,18 @@ def test_two_deep_wells_do_no_worse_than_a_known_policy():
         pytest.param("pair", 6, False, range(90), marks=slow),
         pytest.param("pair", 6, True, [54], marks=slow, id="slow-to-close"),
         pytest.param("pair", 12, True, [134, 431], marks=slow, id="many-samples-per-cycle"),
-        pytest.param("pair", 34, False, [72, 97], marks=slow, id="many-pairs"),
     ],
     ids=lambda value: "" if isinstance(value, range | list) else str(value),
 )
 def test_stress(kind, size, penalised, seeds):
     assert not {seed: why for seed in seeds if (why := failure(kind, seed, size, penalised))}
+
+
+@slow
+def test_many_pairs(monkeypatch):
+    """One of them takes 80 iterations, each four times as long if it is padded to 48 states."""
+    monkeypatch.setattr(Solver, "padded_problem", lambda self, given: given)
+    assert not [why for seed in (72, 97) if (why := failure("pair", seed, 34))]
 
 
 @tiny_means
