@@ -83,8 +83,7 @@ def with_inverses(
     """Each row of `x` times its deleted inverse, and `chain(solve, columns, scales)`.
 
     The matrix of estimate j has the rates out of state i times `scales[j, i]`, and further exits
-    where `stops[j, i]`. Rows that stop everywhere have one scale, and share one inverse. `x` may
-    also be (terms, N, N) polynomials, whose constant terms then stand for their size. A caller
+    where `stops[j, i]`. Rows that stop everywhere have one scale, and share one inverse. A caller
     that comes back may keep that `shared` inverse.
     """
     n, rates, weights = len(problem.rates), problem.rates, problem.weights[0]
@@ -93,11 +92,11 @@ def with_inverses(
         times = own_inverse(
             rates * scales[j, :, None], exits * (1 if stops is None else stops[j]), j
         )
-        return x[..., j, :] @ times, chain(lambda u: u @ times.T, columns[:, j], scales[j])
+        return x[j] @ times, chain(lambda u: u @ times.T, columns[:, j], scales[j])
 
     if separate or n <= SEPARATE_UP_TO:
         ahead, solved = map_rows(own, n)
-        return jnp.moveaxis(ahead, 0, -2), jnp.moveaxis(solved, 0, -2)
+        return ahead, jnp.moveaxis(solved, 0, -2)
     scale = scales[0, 0]
     resolvent = inverse(rates * scale, exits) if shared is None else shared
 
@@ -105,13 +104,9 @@ def with_inverses(
         return off_diagonal(delete(u @ resolvent.T, resolvent.T))
 
     product = x @ resolvent
-    if x.ndim == 2:
-        size = ahead = jnp.maximum(off_diagonal(delete(product, resolvent)), 0.0)
-    else:
-        ahead = off_diagonal(jax.vmap(delete, (0, None))(product, resolvent))
-        product, size = product[0], ahead[0]
+    ahead = jnp.maximum(off_diagonal(delete(product, resolvent)), 0.0)
     norms = jnp.stack(jnp.broadcast_arrays(weights, 1.0, exits, rates.sum(1)))
-    redo = ((product * norms).sum(-1) > _MAX_CANCELLATION * (size * norms).sum(-1)).any(0)
+    redo = ((product * norms).sum(-1) > _MAX_CANCELLATION * (ahead * norms).sum(-1)).any(0)
     redo |= False if stops is None else ~stops.all(1)
     return redo_rows(own, redo, (ahead, chain(jax.vmap(solve), columns, scale)), axis=-2)
 

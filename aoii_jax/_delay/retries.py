@@ -8,10 +8,12 @@ rates between wrong states, and `F = (I - diag(h_0) R)^-1`, the attempts by stat
     r_k = F (h_k weights + sum_{l = 1..k} h_l R r_(k - l)),
 
 where products of vectors are entrywise. On an instant channel the moves of a cycle are that x. So
-the cycles and the table of a delay are those of an instant channel, with this phase added.
+the cycles and the table of a delay are those of an instant channel, with this phase added. The
+table keeps x itself: to apply F at each lookup is cheaper than to apply it to every polynomial.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -35,6 +37,17 @@ class LastPhase(NamedTuple):
     attempt: Attempt
     shared: Matrix  # F with no estimate deleted
     tails: jax.Array  # (degree + 1, measures, N, N) r, as [estimate, state]
+    totals: jax.Array  # (2, N, N) F 1 and F s, which turn x into samples and into leaving
+
+    def moves(self, problem: Problem, x: Matrix) -> Matrix:
+        """`x F s`."""
+        attempts, _ = _with_inverses(problem, self.attempt, self.shared, x, problem.weights[:0])
+        return attempts * self.attempt.success
+
+    def expected(self, problem: Problem, differences: jax.Array) -> jax.Array:
+        """(2, N, N) the change of value that a delivery will bring, from each state on."""
+        columns, x = differences * self.attempt.success, first_jump(problem.rates)
+        return _with_inverses(problem, self.attempt, self.shared, x, columns)[1]
 
     def integrals(self, problem: Problem, x: Matrix, ages: Vector) -> jax.Array:
         """(1 + measures, N) its time and its areas, from x at these ages."""
@@ -54,34 +67,29 @@ class LastPhase(NamedTuple):
         costs: Polynomials,
         x_at_start: Matrix,
         ends: tuple[Scalar, Scalar],
-    ) -> tuple[Polynomials, Polynomials]:
-        """The moves and the costs on a panel, from those of an instant channel.
+    ) -> Polynomials:
+        """The costs on a panel, from those of an instant channel.
 
         Those costs go on from the last panel, so the phase at the start is taken out of them.
         """
         start, half = ends[0], (ends[1] - ends[0]) / 2
-        attempts, _ = _attempts(problem, self.attempt, self.shared, x, 0)
         weighted = jnp.einsum("tji,kmji->tkmj", x, self.tails)  # (terms, degree + 1, measures, N)
         derivatives = problem.derivatives(start + half, problem.piece(start))[..., None]
         areas = jnp.zeros_like(costs[:, AREA:])
         for m in range(len(derivatives)):  # the power of the place in g's Taylor series
             term = (derivatives[m:] * weighted[:, : len(derivatives) - m]).sum(1)
             areas = areas.at[m : m + len(x)].add(term * half**m / math.factorial(m))
-        moves = attempts * self.attempt.success
-        plain = (
-            attempts @ jnp.ones(x.shape[-1]),
-            weighted[:, 0, -1],
-            attempts @ self.attempt.success,
-        )
+        attempts, leaves = jnp.einsum("tji,kji->ktj", x, self.totals)
+        plain = attempts, weighted[:, 0, -1], leaves
         samples, time, leaving = (polynomials.padded(row, len(costs)) for row in plain)
         held = self.integrals(problem, x_at_start, jnp.full(len(x_at_start), start))
         length = costs[:, LENGTH].at[0].add(-held[0]) + time
         areas += costs[:, AREA:].at[0].add(-held[1:])
-        return moves, jnp.concatenate([jnp.stack([samples, length, leaving], 1), areas], 1)
+        return jnp.concatenate([jnp.stack([samples, length, leaving], 1), areas], 1)
 
 
 class DelayTables(PanelTables):
-    """Their rows follow x, and what they hold includes the last phase."""
+    """Their moves are x, and their costs include the last phase."""
 
     def empty(self, problem: Problem, budget: Scalar, capacity: int) -> Table:
         table, x = super().empty(problem, budget, capacity), first_jump(problem.rates)
@@ -117,27 +125,34 @@ def delay_cycles(
 
 
 def _attempts_and_phase(problem: Problem, x: Matrix) -> tuple[Matrix, LastPhase]:
-    """The attempts from x on, and the phase."""
+    """`x F`, and the phase."""
     attempt = Attempt.of(problem.law, problem.exit_rates, problem.degree)
-    shared = inverse(attempt.moments[0][:, None] * problem.rates, attempt.success)
-    attempts, tails = _attempts(problem, attempt, shared, x, problem.degree + 1)
-    return attempts, LastPhase(attempt, shared, tails)
+    h = attempt.moments
 
-
-def _attempts(
-    problem: Problem, attempt: Attempt, shared: Matrix, x: jax.Array, count: int
-) -> tuple[jax.Array, jax.Array]:
-    """`x F`, and the first `count` of the r_k."""
-    h, n = attempt.moments, len(problem.rates)
-
-    def tails(solve: Solve, weights: jax.Array, _: Vector) -> jax.Array:
+    def columns(solve: Solve, weights: jax.Array, _: Vector) -> jax.Array:
+        """The `totals`, and then each r_k."""
         found: list[jax.Array] = []
-        for k in range(count):
+        for k in range(len(h)):
             later = sum(h[m] * (found[k - m] @ problem.rates.T) for m in range(1, k + 1))
             found.append(solve(h[k] * weights + later))
-        return jnp.stack(found) if found else weights[None][:0]
+        ones = jnp.ones_like(weights[0])
+        return jnp.concatenate([solve(jnp.stack([ones, ones * attempt.success])), *found])
 
+    shared = inverse(h[0][:, None] * problem.rates, attempt.success)
+    attempts, solved = _with_inverses(problem, attempt, shared, x, problem.weights, columns)
+    tails = solved[2:].reshape(len(h), *problem.weights.shape)
+    return attempts, LastPhase(attempt, shared, tails, solved[:2])
+
+
+def _with_inverses(
+    problem: Problem,
+    attempt: Attempt,
+    shared: Matrix,
+    x: Matrix,
+    columns: jax.Array,
+    chain: Callable[[Solve, jax.Array, Vector], jax.Array] = lambda solve, own, _: solve(own),
+) -> tuple[Matrix, jax.Array]:
+    """`x F`, and by default F times the `columns`."""
     # An attempt is a step of a chain that moves by h_0 R, and ends with the chance s.
-    steps = problem._replace(rates=h[0][:, None] * problem.rates)
-    scales = jnp.ones((n, n))
-    return with_inverses(steps, attempt.success, x, problem.weights, tails, scales, shared=shared)
+    steps = problem._replace(rates=attempt.moments[0][:, None] * problem.rates)
+    return with_inverses(steps, attempt.success, x, columns, chain, jnp.ones_like(x), shared=shared)

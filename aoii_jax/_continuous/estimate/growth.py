@@ -95,9 +95,9 @@ def _add_panel(table: Table, wanted: jax.Array) -> Table:
     area = areas.integrated(slopes, width).at[0].add(old.costs[AREA:])
     length = polynomials.integral(leaving * width / 2).at[0].add(old.costs[LENGTH])
     plain = [polynomials.padded(row, len(area))[:, None] for row in (samples, length, leaving)]
-    stored_moves, costs = poly, jnp.concatenate([*plain, area], 1)
+    costs = jnp.concatenate([*plain, area], 1)
     if table.last_phase is not None:
-        stored_moves, costs = table.last_phase.on_panel(problem, poly, costs, live, (start, end))
+        costs = table.last_phase.on_panel(problem, poly, costs, live, (start, end))
 
     # Each row goes to the end of the panel, or to the place s where it falls below the cutoff.
     cutoff = table.cutoff * table.resolution.depth
@@ -120,7 +120,7 @@ def _add_panel(table: Table, wanted: jax.Array) -> Table:
 
     is_new_edge = accepted & (jnp.arange(table.edges.size) == table.used + 1)
     return table._replace(
-        memory=Memory(stored(table.memory.moves, stored_moves), buffer),
+        memory=Memory(stored(table.memory.moves, poly), buffer),
         costs=stored(table.costs, costs),
         slopes=jax.tree.map(stored, table.slopes, parts),
         edges=jnp.where(is_new_edge, end, table.edges),

@@ -62,6 +62,9 @@ def improve(
     real, differences = table.problem.real, evaluation.differences
     least_value = jnp.where(real, differences[0] + multiplier * differences[1], 0.0).min(1)
     rounding = _ROUNDING * evaluation.advantage_terms(multiplier)
+    if table.last_phase is not None:  # then the table holds x in place of p
+        expected = table.last_phase.expected(table.problem, differences)
+        evaluation = evaluation._replace(differences=expected)
 
     def search_panel(index: Index, carry: tuple[_Best, Vector]) -> tuple[_Best, Vector]:
         best, residual = carry

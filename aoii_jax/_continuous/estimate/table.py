@@ -63,7 +63,7 @@ class Entry(NamedTuple):
 class Memory(NamedTuple):
     """The large arrays of a table, which may hold anything until they are written."""
 
-    moves: jax.Array  # (panels, TERMS, N, N) the polynomials of p
+    moves: jax.Array  # (panels, TERMS, N, N) the polynomials of p, or of x as in `Entry`
     buffer: jax.Array  # for `panel.expand`
 
 
@@ -177,6 +177,8 @@ def table_cycles(table: Table, thresholds: Vector) -> Cycles:
     )
     moves, costs = jnp.maximum(off_diagonal(moves), 0.0), costs_at(table, thresholds)
     moves = jnp.where(table.problem.real[:, None], moves, table.first.moves)
+    if table.last_phase is not None:
+        moves = table.last_phase.moves(table.problem, moves)
     return Cycles(costs[AREA], costs[SAMPLES], costs[LENGTH], moves, jnp.zeros(n), costs[-1])
 
 
