@@ -17,8 +17,9 @@ from jax import lax
 
 from aoii_jax._model.arrays import Value, Vector
 
-# A state keeps this chance of a delivery where the true one underflows, and so stays reachable.
-_LEAST_SUCCESS = 1e-100
+# A state keeps this chance of a delivery where the true one is less, and so stays reachable. With a
+# far smaller one, relative values grow until they call for thresholds that no table can hold.
+_LEAST_SUCCESS = 1e-45
 # A small tail is summed term by term. Far out, each term is then at most a third of the last.
 _SUMMED_UP_TO, _TERMS = 2.0, 48
 

@@ -111,6 +111,13 @@ def test_hard_problems(law):
     assert not [why for seed in range(45) if (why := failure("estimate", seed, 4, time=law))]
 
 
+@pytest.mark.slow
+def test_states_that_are_all_but_never_delivered():
+    assert not [
+        why for seed in (16, 73, 104) if (why := failure("estimate", seed, 16, time="fixed"))
+    ]
+
+
 def misses(law, seeds):
     """In standard errors, of the hard problems whose optimum a short run can show."""
     for seed in seeds:
