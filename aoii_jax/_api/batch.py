@@ -169,7 +169,7 @@ def _broadcast(
         shape = np.broadcast_shapes(sources, shape_of(channel), amount.shape)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"the sources, mu and budget do not broadcast: {error}. For every source at every "
+            f"the sources, mu and budget do not broadcast ({error}); for every source at every "
             "budget, give the budgets as a column, such as [[0.1], [0.2]]"
         ) from None
     if math.prod(shape) == 0:

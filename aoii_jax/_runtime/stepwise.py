@@ -4,7 +4,7 @@ So the programs compile side by side and are shared between solvers, and a long 
 its progress and be interrupted. A small source is padded, so they serve other sizes too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -58,21 +58,36 @@ def solve(solver: Solver, given: Any, tasks: list[Task], most: int | None) -> li
 
     The tasks are valid, and differ only in their goals.
     """
-    padded, task = solver.padded(given, tasks[0])
-    tasks = [task._replace(goal=one.goal.finite()) for one in tasks]
-    problem = padded.checked_problem()
-    if any(one.goal.is_too_small(problem.fastest) for one in tasks):
-        raise LimitError(Status.INVALID_PARAMETER.message)
-    return _solve(solver, problem, given.size, tasks, most, Status.OK)
+
+    def attempt(arrays: Any, task: Task) -> list[Optimum]:
+        own = [task._replace(goal=one.goal.finite()) for one in tasks]
+        problem = arrays.checked_problem()
+        if any(one.goal.is_too_small(problem.fastest) for one in own):
+            raise LimitError(Status.INVALID_PARAMETER.message)
+        return _solve(solver, problem, given.size, own, most, Status.OK)
+
+    return _with_padding(attempt, solver, given, tasks[0])
 
 
 def solve_unchecked(solver: Solver, given: Any, task: Task, most: int | None) -> Optimum:
     """One problem in NumPy arrays. If it is not valid, its status says so."""
-    padded = solver.padded(given, task)
-    problem, task, status = to_numpy(
-        run(screened, (solver,), *padded, effort=Effort.of(given.size))
-    )
-    return _solve(solver, problem, given.size, [task], most, status)[0]
+
+    def attempt(arrays: Any, task: Task) -> list[Optimum]:
+        checked = run(screened, (solver,), arrays, task, effort=Effort.of(given.size))
+        problem, task, status = to_numpy(checked)
+        return _solve(solver, problem, given.size, [task], most, status)
+
+    return _with_padding(attempt, solver, given, task)[0]
+
+
+def _with_padding(
+    attempt: Callable[[Any, Task], list[Optimum]], solver: Solver, given: Any, task: Task
+) -> list[Optimum]:
+    """A sweep chooses its steps by the size, so a source is too stiff only at its own size."""
+    padded, padded_task = solver.padded(given, task)
+    found = attempt(padded, padded_task)
+    too_stiff = any(best.status == Status.TOO_STIFF for best in found)
+    return attempt(given, task) if too_stiff and padded.size > given.size else found
 
 
 def _solve(

@@ -90,7 +90,17 @@ def blind_system(
         system, interval = system._replace(clock=clock), max(interval, 1.0)
     elif interval == 0 and system.service == 0:
         raise InputError("on an instant channel, a threshold of zero would send without end")
+    elif not waits and interval < (least := _shortest_delay(channel)):
+        raise InputError(
+            f"the period {interval:g} is under the shortest delay, {least:g}, so each sample would "
+            "be replaced before it arrives"
+        )
     return system._replace(timer=Timer._make((np.float64(interval), np.bool_(waits))))
+
+
+def _shortest_delay(channel: Channel) -> float:
+    means, shapes, weights = channel.law
+    return np.where(np.isinf(shapes), means, 0.0)[weights > 0].min()
 
 
 def change_rate(source: Source | Chain, channel: Channel) -> float:

@@ -61,6 +61,14 @@ def test_padding_changes_no_answer(size, options, penalised, time, monkeypatch):
         close(found.mean_penalty, exact.mean_penalty, 1e-9, 1e-17 * exact.mean_aoii)
 
 
+@slow
+@quiet
+def test_padding_makes_no_source_too_stiff():
+    best = aoii.solve(**hard_problem(71, 5), policy="pair")
+    assert best.converged
+    close(best.mean_aoii, 1.3619239342861917e17, 1e-9)
+
+
 def test_an_added_estimate_is_not_one_that_is_never_corrected():
     with pytest.warns(aoii.AoIIWarning, match="^3 estimates"):
         found = aoii.evaluate(aoii.examples.symmetric(3), 1, np.inf)

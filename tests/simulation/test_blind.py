@@ -119,3 +119,8 @@ def test_senders_that_cannot_run():
         aoii.simulate(TERNARY, 1, aoii.PeriodicPolicy(1e-9))
     with pytest.warns(aoii.AoIIWarning, match="fewer than 10 deliveries"):
         aoii.simulate(TERNARY, aoii.Delay(2, np.inf), aoii.PeriodicPolicy(1), **SHORT)
+
+
+def test_a_period_under_every_delay_is_refused():
+    with pytest.raises(aoii.InputError, match="under the shortest delay, 1, so each sample"):
+        aoii.simulate(aoii.examples.binary(), aoii.Delay([1, 2], np.inf), aoii.PeriodicPolicy(0.9))
