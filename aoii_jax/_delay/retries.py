@@ -7,9 +7,10 @@ rates between wrong states, and `F = (I - diag(h_0) R)^-1`, the attempts by stat
     area = sum_k (the k-th derivative of g at tau) x . r_k,
     r_k = F (h_k weights + sum_{l = 1..k} h_l R r_(k - l)),
 
-where products of vectors are entrywise. On an instant channel the moves of a cycle are that x. So
-the cycles and the table of a delay are those of an instant channel, with this phase added. The
-table keeps x itself: to apply F at each lookup is cheaper than to apply it to every polynomial.
+where g is the penalty, products of vectors are entrywise, and each estimate has its own R and F. On
+an instant channel the moves of a cycle are that x. So the cycles and the table of a delay are those
+of an instant channel, with this phase added. The table keeps x itself: to apply F at each lookup is
+cheaper than to apply it to every polynomial.
 """
 
 import math
@@ -32,7 +33,7 @@ from aoii_jax._smdp.cycles import Cycles
 
 
 class LastPhase(NamedTuple):
-    """What a table needs to add it. Its `Table.last_phase` is this."""
+    """What a table needs to add the last phase to its cycles."""
 
     attempt: Attempt
     shared: Matrix  # F with no estimate deleted
@@ -50,13 +51,13 @@ class LastPhase(NamedTuple):
         return _with_inverses(problem, self.attempt, self.shared, x, columns)[1]
 
     def integrals(self, problem: Problem, x: Matrix, ages: Vector) -> jax.Array:
-        """(1 + measures, N) its time and its areas, from x at these ages."""
+        """(1 + measures, N) the phase's time and areas, from x at these ages."""
         weighted = (x * self.tails).sum(-1)
         areas = (problem.derivatives(ages, problem.piece(ages)) * weighted).sum(0)
         return jnp.concatenate([weighted[0, -1:], areas])
 
     def waiting(self, problem: Problem, entry: Entry) -> tuple[Vector, Vector]:
-        """The length and the area of an entry's cycles without it."""
+        """The length and the area of an entry's cycles without the phase."""
         time, area, *_ = self.integrals(problem, entry.moves, entry.age)
         return entry.costs[LENGTH] - time, entry.costs[AREA] - area
 
@@ -89,7 +90,7 @@ class LastPhase(NamedTuple):
 
 
 class DelayTables(PanelTables):
-    """Their moves are x, and their costs include the last phase."""
+    """Tables whose moves are x, and whose costs include the last phase."""
 
     def empty(self, problem: Problem, budget: Scalar, capacity: int) -> Table:
         table, x = super().empty(problem, budget, capacity), first_jump(problem.rates)
@@ -97,7 +98,7 @@ class DelayTables(PanelTables):
         time, *areas = phase.integrals(problem, x, table.first.age)
         length, leaving = table.first.costs[LENGTH] + time, attempts @ phase.attempt.success
         first = table.first._replace(costs=jnp.stack([attempts.sum(1), length, leaving, *areas]))
-        # What is left of x where a row ends must not be worth many samples.
+        # The cutoff is in samples, so it is divided by a bound on the attempts that x still makes.
         longest = phase.tails[0, -1].max(1)
         most_attempts = 1 + longest * problem.fastest
         cutoff = table.cutoff / most_attempts[:, None]

@@ -118,7 +118,7 @@ def test_senders_that_cannot_run():
     with pytest.raises(aoii.LimitError, match="samples and deliveries"):
         aoii.simulate(TERNARY, 1, aoii.PeriodicPolicy(1e-9))
     with pytest.warns(aoii.AoIIWarning, match="fewer than 10 deliveries"):
-        aoii.simulate(TERNARY, aoii.Delay(2, np.inf), aoii.PeriodicPolicy(1), **SHORT)
+        aoii.simulate(TERNARY, aoii.Delay(2, 100), aoii.PeriodicPolicy(1), **SHORT)
 
 
 def test_a_period_under_every_delay_is_refused():

@@ -8,7 +8,7 @@ inverse commutes with `exp(tau A)`, so p obeys the same equation as x, and the r
 So the table needs one inverse, at tau = 0, and an iteration of a solver needs none. Each *panel* is
 an interval of tau with one polynomial. Panels are added as longer thresholds are called for, and
 the row of an estimate *ends* where its samples have decayed to a cutoff. That of an added estimate
-ends at zero.
+ends at zero. With a delay that is not exponential, the table holds x (see `_delay/retries.py`).
 """
 
 from typing import Any, NamedTuple
@@ -82,7 +82,7 @@ class Table(NamedTuple):
     control: StepControl
     first: Entry  # at the threshold zero
     last: Entry  # at the longest threshold of each row
-    last_phase: Any = None  # if the problem has a `law`: what is added to the moves and the costs
+    last_phase: Any = None  # for a delay's `law`: it adds to the costs, and turns x into p
 
     @property
     def end(self) -> Scalar:
