@@ -83,8 +83,8 @@ def with_inverses(
     """Each row of `x` times its deleted inverse, and `chain(solve, columns, scales)`.
 
     The matrix of estimate j has the rates out of state i times `scales[j, i]`, and further exits
-    where `stops[j, i]`. Rows that stop everywhere have one scale, and share one inverse. A caller
-    that comes back may keep that `shared` inverse.
+    where `stops[j, i]`. Rows that stop everywhere have one scale, and share one inverse. It is
+    computed here unless it is given as `shared`.
     """
     n, rates, weights = len(problem.rates), problem.rates, problem.weights[0]
 

@@ -83,7 +83,10 @@ def solve_unchecked(solver: Solver, given: Any, task: Task, most: int | None) ->
 def _with_padding(
     attempt: Callable[[Any, Task], list[Optimum]], solver: Solver, given: Any, task: Task
 ) -> list[Optimum]:
-    """A sweep chooses its steps by the size, so a source is too stiff only at its own size."""
+    """Solve the padded problem, and if that is too stiff, the problem as it was given.
+
+    A pair sweep chooses its steps by the number of states, so padding alone can make it fail.
+    """
     padded, padded_task = solver.padded(given, task)
     found = attempt(padded, padded_task)
     too_stiff = any(best.status == Status.TOO_STIFF for best in found)

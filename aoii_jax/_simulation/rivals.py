@@ -32,7 +32,8 @@ def periodic(channel: Channel, budget: float) -> tuple[PeriodicPolicy, float]:
         period = max(1 / budget, slot_length(channel.slots))
     else:
         means, _, weights = channel.law
-        own = np.unique(means)[:: 1 + len(means) // len(_PERIODS)]  # a fixed time just arrives
+        # The AoI drops where the period reaches a fixed delay, so some of the means are tried too.
+        own = np.unique(means)[:: 1 + len(means) // len(_PERIODS)]
         tried = np.maximum(np.append(_PERIODS * (means @ weights), own[own > 0]), 1 / budget)
         period = min(np.unique(tried + 1e-100), key=partial(_periodic_aoi, channel))
     return PeriodicPolicy(period), min(budget, 1 / period)

@@ -30,7 +30,7 @@ class _Sending(NamedTuple):
 
     first: Scalar  # when the first sample is taken
     samples: Scalar
-    taken: Scalar  # when the one that is delivered is
+    taken: Scalar  # when the delivered sample was taken
     delivered: Scalar
 
 

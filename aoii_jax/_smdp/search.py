@@ -132,7 +132,8 @@ def step(model: Model, goal: Goal, old: Search) -> Search:
     repeated = is_repeated(cost, multiplier, old.last.cost(multiplier), old.last.multiplier)
     # If one end of the bracket has only stalled, the other may still improve, and disprove both.
     refuted = old.mixing & old.convergence.stalled & saves_anything(evaluation, greedy)
-    refuted &= 2 * old.iterations < model.max_iterations  # or rounding could do so for ever
+    # Rounding can look like such an improvement every time, so half the iterations are kept back.
+    refuted &= 2 * old.iterations < model.max_iterations
     convergence = assess(
         old.convergence, evaluation, greedy, multiplier, repeated & ~refuted, model.tolerance_factor
     )

@@ -22,6 +22,7 @@ from aoii_jax._reading.logs.events import ROUNDING, Events
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.roles.devices import are_devices
 from aoii_jax._reading.logs.roles.plan import Column
+from aoii_jax._reading.logs.shape.grids import HEAD_ROWS
 from aoii_jax._reading.logs.types import kinds, labels
 from aoii_jax._reading.logs.types.kinds import Kind
 
@@ -43,7 +44,7 @@ def check_labels(column: Column, cells: pd.Series, log: Log, options: Options) -
     named = column.hint == "device"
     if not (named or column.has_labels or log.is_unclocked):
         return
-    if not named and column.distinct == 1 == kinds.sample(cells, 20_000).nunique():
+    if not named and column.distinct == 1 == kinds.sample(cells, HEAD_ROWS).nunique():
         return
     code, found = labels.codes(cells)
     order = log.events.at(slice(len(cells))).by_time()
@@ -108,7 +109,8 @@ def _may_separate(column: Column, group: Integers, events: Events, log: Log) -> 
 def _check_next_state(column: Column, own: Integers, events: Events, is_settled: bool) -> None:
     """A row may have the state before its time and the one after, and only names can tell which.
 
-    Of two states, the next is also the last. So that `is_settled` once the user has named one.
+    With two states the next one is also the previous one, so the matter `is_settled` once the user
+    has named the state column.
     """
     changes = events.joined & (np.diff(events.state) != 0)
     leads = (own[:-1] == events.state[1:])[changes].sum() > max(1, 0.9 * changes.sum())

@@ -16,7 +16,7 @@ from aoii_jax._reading.logs.types.kinds import Kind
 Moment = tuple[Column, ...]  # one column, or a date with a time of day and perhaps a zone
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
-_DOUBLED = {"hh": "h", "mm": "min", "ss": "s"}
+_CLOCK_FIELDS = {"hh": "h", "mm": "min", "ss": "s"}  # the units of hh:mm:ss
 ZONE = r"(?:UTC|GMT)?[-+]\d\d:?\d\d|UTC|GMT|[CEMPW]E?[SD]?T"
 _SUFFIX = re.compile(rf"[AaPp]\.?[Mm]\.?|{ZONE}")
 _NO_HALF = re.compile(r"(?:^|[ T])(?:00|1[3-9]|2\d):")  # hours that take no AM or PM
@@ -45,7 +45,7 @@ def moments(columns: list[Column], head: pd.DataFrame) -> list[Moment]:
 
 def clock_parts(columns: list[Column]) -> Moment:
     """Neighbours with whole hours, minutes and perhaps seconds."""
-    said = [_DOUBLED.get(c.name.casefold()) or units.in_word(c.name) for c in columns]
+    said = [_CLOCK_FIELDS.get(c.name.casefold()) or units.in_word(c.name) for c in columns]
     for k in range(len(columns) - 1):
         own = columns[k : k + 2 + (said[k + 2 : k + 3] == ["s"])]
         if said[k : k + 2] == ["h", "min"] and all(column.has_labels for column in own):

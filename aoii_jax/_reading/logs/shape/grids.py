@@ -61,7 +61,7 @@ def from_table(table: Any) -> Grid:
             f"a log is a file, a data frame or a mapping of columns: {error}"
         ) from None
     if isinstance(frame.index, pd.PeriodIndex) and frame.index.is_monotonic_decreasing:
-        frame = frame[::-1]
+        frame = frame[::-1]  # periods are not read as times, but they show the newest row first
     if any(name is not None for name in frame.index.names) or frame.index.dtype.kind == "M":
         frame = frame.reset_index(allow_duplicates=True)
     return _in_memory(frame.set_axis(range(1, len(frame) + 1)))
