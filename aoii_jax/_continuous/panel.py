@@ -74,10 +74,10 @@ def expand(
     step = jnp.eye(len(rates)) - (_POLE + _DAMPING) / width * resolvent
 
     def term(k: jax.Array, carry: tuple[Matrix, jax.Array]) -> tuple[Matrix, jax.Array]:
-        last = carry[0]
+        last, powers = carry
         product = (last[:, :, None] * step).sum(1) if len(last) <= _SMALL else last @ step
         power = off_diagonal(delete(product, resolvent))  # a fused product can round twice
-        return power, lax.dynamic_update_index_in_dim(carry[1], power, k + 1, 0)
+        return power, lax.dynamic_update_index_in_dim(powers, power, k + 1, 0)
 
     first = x, lax.dynamic_update_index_in_dim(buffer, x, 0, 0)
     miss, powers = lax.fori_loop(0, _PRODUCTS, term, first)

@@ -106,7 +106,20 @@ def loop(
         state = step(*carry)
         return state, running(state)
 
-    return lax.while_loop(lambda carry: batch_any(carry[1]), turn, (state, running(state)))[0]
+    state, _ = lax.while_loop(lambda carry: batch_any(carry[1]), turn, (state, running(state)))
+    return state
+
+
+def closure(grown: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+    """Apply `grown` to an array of flags until they are all set, or no longer change."""
+
+    def step(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        old, _ = carry
+        new = grown(old)
+        return new, (new != old).any() & ~new.all()
+
+    flags, _ = lax.while_loop(lambda carry: carry[1], step, (start, ~start.all()))
+    return flags
 
 
 def while_in_blocks(

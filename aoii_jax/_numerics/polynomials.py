@@ -95,7 +95,8 @@ def two_lowest_minima(
     brackets = jnp.concatenate([brackets, jnp.broadcast_to(place, (3, 1, len(place)))], 1)
 
     def newton(_: jax.Array, carry: Carry) -> Carry:
-        (s, low, high), (_, slope, curvature) = carry[0], carry[1][:, 0]
+        (s, low, high), found = carry
+        _, slope, curvature = found[:, 0]
         low, high = jnp.where(slope < 0, s, low), jnp.where(slope > 0, s, high)
         guess = s - slope / curvature
         inside = (curvature > 0) & (guess >= low) & (guess <= high)

@@ -91,6 +91,11 @@ def flow(
     return x @ whole.survive, whole.log_scale, whole.moments[:, 0]
 
 
+class _Squaring(NamedTuple):
+    span: Span
+    left: jax.Array  # squarings
+
+
 def span_of(
     rates: Matrix, exits: Vector, x: Vector, span: Scalar, degree: int, differentiable: bool = True
 ) -> Span:
@@ -98,10 +103,11 @@ def span_of(
     count = squarings_for(span, (rates.sum(1) + exits).max())
     first = first_span(rates, exits, x[None], span * 0.5**count, degree, columns=False)
 
-    def square(carry: Carry, going: jax.Array) -> Carry:
-        return select(going, (doubled(carry[0], columns=False), carry[1] - 1), carry)
+    def square(old: _Squaring, going: jax.Array) -> _Squaring:
+        return select(going, _Squaring(doubled(old.span, columns=False), old.left - 1), old)
 
-    return loop(lambda carry: carry[1] > 0, square, (first, count), _LEVELS, differentiable)[0]
+    start = _Squaring(first, count)
+    return loop(lambda old: old.left > 0, square, start, _LEVELS, differentiable).span
 
 
 def _powers(x: Scalar, degree: int) -> jax.Array:

@@ -189,7 +189,8 @@ def _with_transient(
 
     def one_pass(done: jax.Array, carry: Carry) -> Carry:
         # Under vmap a problem may have taken idle turns of the plain series, which do not count.
-        before, known = carry[0], carry[1] * (done > 0)
+        before, order = carry
+        known = order * (done > 0)
 
         def last(k: jax.Array, first: int, count: jax.Array) -> jax.Array:
             return jnp.where(k < count, item(before, first + k), 0.0)

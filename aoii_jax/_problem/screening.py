@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from aoii_jax._model.arrays import Index, Matrix, Value
 from aoii_jax._model.errors import Status
 from aoii_jax._model.source import EXACT, ROUNDED
-from aoii_jax._numerics.loops import first_true
+from aoii_jax._numerics.loops import closure, first_true
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._problem.given import Arrays, real_states
 
@@ -52,10 +51,5 @@ def is_generator(Q: Matrix, real: Value) -> jax.Array:
 def _irreducible(links: jax.Array, real: Value) -> jax.Array:
     """Whether state 0 reaches every real state, and every such state reaches it."""
     both = jnp.stack([links, links.T]) & real
-
-    def spread(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        seen = carry[0] | (both & carry[0][:, None]).any(-1)
-        return seen, (seen != carry[0]).any() & ~seen.all()
-
     start = jnp.stack([~real, ~real]).at[:, 0].set(True)
-    return lax.while_loop(lambda carry: carry[1], spread, (start, jnp.asarray(True)))[0].all()
+    return closure(lambda seen: seen | (both & seen[:, None]).any(-1), start).all()

@@ -6,13 +6,12 @@ come first. Narrow ones take what is left, and all problems that need a long tab
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Carry
 from aoii_jax._model.errors import Status
 from aoii_jax._numerics.loops import map_chunks, map_lanes, select
 from aoii_jax._runtime.failure import finished, screened
@@ -24,6 +23,13 @@ from aoii_jax._smdp.solver import Solver, Stage, Tables, Task
 
 _NARROWER = 16  # times
 _SHORT = 8  # the capacity of a short table
+
+
+class _Queue(NamedTuple):
+    """A row for each problem."""
+
+    progress: Any
+    waiting: jax.Array  # for another round
 
 
 def lanes_within(memory: float, solver: Solver, given: Any, capacity: int, most: int) -> int:
@@ -75,20 +81,19 @@ def _rounds(
 ) -> Any:
     """Unless they are the `last`, they stop while half their lanes can still be filled."""
 
-    def one(problem: Any, goal: Goal, old: Any) -> tuple[Any, jax.Array]:
+    def one(problem: Any, goal: Goal, old: Any) -> _Queue:
         table = tables.empty(problem, goal.budget, capacity) if stage.grow else None
         new = advance(stage, problem, table, goal, old, old.iterations + stage.per_round)[1]
         put_off = (new.status == Status.TABLE_FULL) & (not last)
-        return select(put_off, old, new), new.running & ~put_off
+        return _Queue(select(put_off, old, new), new.running & ~put_off)
 
     # Problems whose tables are likely to be of one length share a round.
     rank = jnp.argsort(jnp.argsort(goals.budget / problems.rates.sum(-1).max(-1)))
 
-    def round_(carry: Carry) -> Carry:
-        progress, waiting = carry
-        rows = jnp.argsort(jnp.where(waiting, rank, rank.size))[:lanes]
-        chosen = jax.tree.map(lambda leaf: leaf[rows], (problems, goals, progress))
-        return jax.tree.map(lambda old, new: old.at[rows].set(new), carry, jax.vmap(one)(*chosen))
+    def round_(queue: _Queue) -> _Queue:
+        rows = jnp.argsort(jnp.where(queue.waiting, rank, rank.size))[:lanes]
+        chosen = jax.tree.map(lambda leaf: leaf[rows], (problems, goals, queue.progress))
+        return jax.tree.map(lambda old, new: old.at[rows].set(new), queue, jax.vmap(one)(*chosen))
 
-    least = 0 if last else lanes // 2
-    return lax.while_loop(lambda c: c[1].sum() > least, round_, (progress, progress.running))[0]
+    least, first = 0 if last else lanes // 2, _Queue(progress, progress.running)
+    return lax.while_loop(lambda queue: queue.waiting.sum() > least, round_, first).progress

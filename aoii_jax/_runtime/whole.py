@@ -36,10 +36,12 @@ def advance(
         return table, stage.iterate(problem, goal, progress, limit)
 
     def going(carry: Carry) -> jax.Array:
-        return batch_any(carry[1].running & (carry[1].iterations < limit))
+        _, progress = carry
+        return batch_any(progress.running & (progress.iterations < limit))
 
     def grow_and_iterate(carry: Carry) -> Carry:
-        table, progress = grow(carry[0], goal, carry[1])
+        table, progress = carry
+        table, progress = grow(table, goal, progress)
         return table, stage.iterate(table, goal, progress, limit)
 
     return lax.while_loop(going, grow_and_iterate, (table, progress))

@@ -49,8 +49,9 @@ def advance(system: System, runs: Runs, key: jax.Array, span: jax.Array, kept: j
     stay = jax.vmap(partial(_sender(system).step, system), (0, 1))
 
     def step(carry: tuple[Any, Totals], draws: jax.Array) -> tuple[tuple[Any, Totals], None]:
-        state, done = stay(carry[0], draws)
-        return (state, jax.tree.map(jnp.add, carry[1], done.totals(system))), None
+        state, totals = carry
+        state, done = stay(state, draws)
+        return (state, jax.tree.map(jnp.add, totals, done.totals(system))), None
 
     def block(k: jax.Array, runs: Runs) -> Runs:
         draws = _draws(system, jax.random.fold_in(key, k), (BLOCK, runs.state.age.size))

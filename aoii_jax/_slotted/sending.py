@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Carry, Scalar
+from aoii_jax._model.arrays import Scalar
 from aoii_jax._numerics.loops import batch_any
 from aoii_jax._slotted.tail import Tail
-from aoii_jax._slotted.values import Equation, tail_values
+from aoii_jax._slotted.values import AtAge, Equation, tail_values
 
 
 class Sending(NamedTuple):
@@ -45,18 +45,18 @@ class Sending(NamedTuple):
         start = jnp.maximum(age, problem.last_break)
         values = tail_values(self.tail, problem.taylor_coefficients(start)[:, 0])
         if problem.cost is not None:
-            step = partial(_toward, self.equation, age)
-            values = lax.while_loop(lambda carry: carry[1] > age, step, (values, start))[0]
+            step, oldest = partial(_toward, self.equation, age), AtAge(values, start)
+            values = lax.while_loop(lambda later: later.age > age, step, oldest).values
         return values + self.offset * (1 - jnp.eye(len(problem.rates)))
 
 
-def _toward(equation: Equation, age: Scalar, carry: Carry) -> Carry:
+def _toward(equation: Equation, age: Scalar, later: AtAge) -> AtAge:
     """One slot back, and before it all but the last of a long stretch."""
-    (values, now), shortest = carry, equation.shortest_span
+    (values, now), shortest = later, equation.shortest_span
     everything = jnp.ones(values.shape[1:], bool)
     if math.isfinite(shortest):
         count = now - jnp.maximum(age, equation.problem.piece_start(now - 1)) - 1
         count = jnp.where(count >= shortest, count, 0.0)
         far = partial(equation.many_back, everything, age=now, count=count)
         values, now = lax.cond(batch_any(count > 0), far, lambda same: same, values), now - count
-    return equation.one_back(everything, values, now - 1), now - 1
+    return AtAge(equation.one_back(everything, values, now - 1), now - 1)

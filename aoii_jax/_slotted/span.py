@@ -7,13 +7,13 @@ rows are rescaled to conserve probability after each squaring, or rounding would
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._model.arrays import Carry, Scalar, Value
+from aoii_jax._model.arrays import Scalar, Value
 from aoii_jax._numerics.loops import loop, select
 from aoii_jax._numerics.squaring import shifted_moments
 from aoii_jax._slotted.problem import Problem
@@ -54,6 +54,12 @@ def break_even(size: Value, blocks: int, width: Value) -> Value:
     return (10 * squaring / (_SLOT_OVERHEAD + 2 * size**3) + 0.5) // 1
 
 
+class _Digits(NamedTuple):
+    span: Span  # as long as the lowest digit that is left is worth
+    left: Scalar  # slots, in such spans
+    state: Any
+
+
 def through_spans(
     problem: Problem,
     slot: Slot,
@@ -65,12 +71,13 @@ def through_spans(
     """Apply a span for each binary digit of `count` that is one. The slot is `by_cycle`."""
     first, exits = _one_slot(problem, slot)
 
-    def digit(carry: Carry, going: jax.Array) -> Carry:
-        span, left, state = carry
+    def digit(old: _Digits, going: jax.Array) -> _Digits:
+        span, left, state = old
         state = select(left % 2 == 1, apply(span, state), state)
-        return select(going, (_doubled(span, exits), left // 2, state), carry)
+        return select(going, _Digits(_doubled(span, exits), left // 2, state), old)
 
-    return loop(lambda c: c[1] > 0, digit, (first, count, state), _LEVELS, differentiable)[2]
+    start = _Digits(first, count, state)
+    return loop(lambda old: old.left > 0, digit, start, _LEVELS, differentiable).state
 
 
 def _one_slot(problem: Problem, slot: Slot) -> tuple[Span, jax.Array]:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aoii_jax._model.arrays import Carry, Matrix, Scalar
+from aoii_jax._model.arrays import Index, Matrix, Scalar
 from aoii_jax._numerics.loops import select
 from aoii_jax._slotted.tail import Tail
 from aoii_jax._slotted.values import Choice, Equation, choice_of, tail_values
@@ -34,14 +34,22 @@ class Terminal(NamedTuple):
     found: jax.Array  # policy iteration has ended, so the values are a lower bound
 
 
+class _Iteration(NamedTuple):
+    count: Index
+    terminal: Terminal
+
+    def goes_on(self) -> jax.Array:
+        return ~self.terminal.found & (self.count < _MAX_ITERATIONS)
+
+
 def terminal_condition(equation: Equation, sending: jax.Array, oldest: Scalar) -> Terminal:
     """`sending` is a guess at the set. The `oldest` age is past the breaks."""
     problem, n = equation.problem, len(sending)
     true = problem.taylor_coefficients(oldest + 1)[:, 0]
     frozen = problem.taylor_coefficients(oldest)[:, 0] * (np.arange(len(true)) == 0)
 
-    def improved(carry: Carry) -> Carry:
-        count, (_, sending, *_) = carry
+    def improved(old: _Iteration) -> _Iteration:
+        sending = old.terminal.sending
         tail = equation.tail(sending)
         values, lower = tail_values(tail, true), tail_values(tail, frozen)
         exact = _agrees(equation.choice(values, oldest), sending)
@@ -53,12 +61,12 @@ def terminal_condition(equation: Equation, sending: jax.Array, oldest: Scalar) -
             crude = jnp.stack([floor, 0 * floor]) * problem.wrong
             lower, better = select(jnp.isfinite(floor), (crude, sending), (lower, better))
         values = jnp.where(exact[:, None], values, lower)
-        return count + 1, Terminal(values, better, exact, (better == sending).all())
+        return _Iteration(old.count + 1, Terminal(values, better, exact, (better == sending).all()))
 
     sending &= (problem.arrives > 0) & problem.wrong
     first = Terminal(jnp.zeros((2, n, n)), sending, jnp.zeros(n, bool), jnp.asarray(False))
-    going = lambda carry: ~carry[1].found & (carry[0] < _MAX_ITERATIONS)  # noqa: E731
-    return lax.while_loop(going, improved, (0, first))[1]
+    start = _Iteration(jnp.zeros((), int), first)
+    return lax.while_loop(_Iteration.goes_on, improved, start).terminal
 
 
 def _growth(equation: Equation, tail: Tail, oldest: Scalar) -> Choice:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aoii_jax._model.arrays import Carry, Matrix, Scalar, Thresholds, Vector
+from aoii_jax._model.arrays import Matrix, Scalar, Thresholds, Vector
 from aoii_jax._slotted.problem import Problem
 from aoii_jax._slotted.slot import Slot, after_move, backward, delivered, own_row, slot_of
 from aoii_jax._slotted.span import Span, shortest_span, through_spans
@@ -51,6 +51,13 @@ class Choice(NamedTuple):
         """The pairs that are best sent. A tie is left as it is `otherwise`."""
         best = jnp.where(jnp.abs(self.margin) > self.rounding, self.margin > 0, otherwise)
         return best & (self.chance > 0)
+
+
+class AtAge(NamedTuple):
+    """Where a sweep back has come to."""
+
+    values: jax.Array  # (2, N, N)
+    age: Scalar
 
 
 class Equation(NamedTuple):
@@ -130,18 +137,19 @@ class Equation(NamedTuple):
         problem, slot = self.problem, slot_of(self.problem, sending)
         weights, constants = problem.weights[0] * slot.charged, self.constants(slot)
 
-        def apply(span: Span, carry: Carry) -> Carry:
+        def apply(span: Span, old: AtAge) -> AtAge:
             def times(matrix: jax.Array, x: jax.Array) -> jax.Array:
                 columns = x.reshape(*x.shape[:-2], len(matrix), -1, 1)
                 return (matrix @ columns).reshape(x.shape)
 
-            age = carry[1] - span.length
+            age = old.age - span.length
             heights = problem.taylor_coefficients(age)[:, 0]
             area = _as_values(times(jnp.tensordot(heights, span.moments, 1), weights))
-            later = times(span.scale * span.power, carry[0])
-            return area + times(span.moments[0], constants) + later, age
+            later = times(span.scale * span.power, old.values)
+            return AtAge(area + times(span.moments[0], constants) + later, age)
 
-        return through_spans(problem, slot.by_cycle(problem.late), count, apply, (values, age))[0]
+        by_cycle = slot.by_cycle(problem.late)
+        return through_spans(problem, by_cycle, count, apply, AtAge(values, age)).values
 
     def tail(self, sending: jax.Array) -> Tail:
         """If these pairs are sent for ever."""

@@ -39,13 +39,17 @@ class Convergence(NamedTuple):
 
 def is_near(evaluation: Evaluation, greedy: Improvement, multiplier: Scalar) -> jax.Array:
     """Whether the greedy policy is so similar that its rate can be predicted."""
-    saving = -evaluation.frequency @ greedy.advantage
-    return saving <= _SMALL_SAVING * evaluation.cost(multiplier)
+    return _saving(evaluation, greedy) <= _SMALL_SAVING * evaluation.cost(multiplier)
 
 
 def saves_anything(evaluation: Evaluation, greedy: Improvement) -> jax.Array:
     """Whether it does better, past rounding, in the states that the policy comes to."""
-    return -evaluation.frequency @ greedy.advantage > _SMALL_RESIDUAL * evaluation.mean
+    return _saving(evaluation, greedy) > _SMALL_RESIDUAL * evaluation.mean
+
+
+def _saving(evaluation: Evaluation, greedy: Improvement) -> Scalar:
+    """Of cost per unit time, if the states kept their frequencies."""
+    return -evaluation.frequency @ greedy.advantage
 
 
 def is_repeated(cost: Scalar, multiplier: Scalar, old_cost: Scalar, old: Scalar) -> jax.Array:

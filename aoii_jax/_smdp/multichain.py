@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from aoii_jax._model.arrays import Actions, Carry, Matrix, Scalar, Vector
-from aoii_jax._numerics.loops import select
+from aoii_jax._model.arrays import Actions, Matrix, Scalar, Vector
+from aoii_jax._numerics.loops import closure, select
 from aoii_jax._numerics.m_matrix import off_diagonal
 from aoii_jax._smdp.bracket import Candidate
 from aoii_jax._smdp.cycles import Cycles
@@ -105,10 +104,5 @@ def _class_averages(reachable: Matrix, cycles: Cycles, frequency: Vector) -> jax
 
 def _reachable(cycles: Cycles) -> Matrix:
     """One at [j, i] if state j can lead to state i, by squaring."""
-
-    def squared(carry: Carry) -> Carry:
-        new = jnp.sign(carry[0] @ carry[0])
-        return new, new.sum() > carry[0].sum()
-
     steps = (cycles.moves + jnp.eye(len(cycles.moves)) > 0).astype(float)
-    return lax.while_loop(lambda carry: carry[1], squared, (steps, (steps == 0).any()))[0]
+    return closure(lambda known: jnp.sign(known @ known), steps)

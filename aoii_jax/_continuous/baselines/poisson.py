@@ -37,8 +37,9 @@ def poisson_cycles(problem: Problem, intensity: Scalar) -> tuple[Cycles, jax.Arr
         """Moments from an idle start. Beside each goes its excess over that from a busy one."""
 
         def step(carry: Carry, _: None) -> tuple[Carry, jax.Array]:
-            moment = solve(scale * (carry[0] - busy * carry[1]))
-            return (moment, (1 - busy_share) * exits * (delay * carry[1] + moment)), moment
+            lower, excess = carry
+            moment = solve(scale * (lower - busy * excess))
+            return (moment, (1 - busy_share) * exits * (delay * excess + moment)), moment
 
         return lax.scan(step, (weights, 0 * weights), length=problem.degree + 1)[1]
 

@@ -45,6 +45,15 @@ class _Integrals(NamedTuple):
     later: Matrix  # x at `end`
 
 
+class _Stretch(NamedTuple):
+    """How far the `integrals` of each estimate have come."""
+
+    integrals: _Integrals
+    log_scale: Vector  # of their `later`
+    piece: jax.Array  # (N,) of the penalty
+    waits: jax.Array  # (N,) the threshold is still to come
+
+
 def estimate_cycles(
     problem: Problem, thresholds: Vector, way: str = "auto"
 ) -> tuple[Cycles, jax.Array]:
@@ -87,10 +96,8 @@ def _stretches(cross_all: _CrossAll, problem: Problem, thresholds: Vector) -> _I
     """Each stretch ends at a break or at the threshold; at a tie the break comes first."""
     n = len(thresholds)
 
-    def stretch(
-        carry: tuple[_Integrals, Vector, jax.Array, jax.Array], _: None
-    ) -> tuple[tuple, None]:
-        old, log_scale, piece, waits = carry
+    def stretch(before: _Stretch, _: None) -> tuple[_Stretch, None]:
+        old, log_scale, piece, waits = before
         coming = problem.breaks[piece]
         breaks = ~waits | (coming <= thresholds)
         target = jnp.where(breaks, coming, thresholds)
@@ -106,17 +113,13 @@ def _stretches(cross_all: _CrossAll, problem: Problem, thresholds: Vector) -> _I
         )
         new = jax.vmap(select)(waits, waited, old._replace(sending=old.sending + areas))
         new = new._replace(end=target, later=crossed.x)
-        return (new, log_scale, piece + (goes & breaks), waits & (breaks | ~goes)), None
+        return _Stretch(new, log_scale, piece + (goes & breaks), waits & (breaks | ~goes)), None
 
     x, zeros, areas = first_jump(problem.rates), jnp.zeros(n), jnp.zeros((n, len(problem.weights)))
-    carry = (
-        _Integrals(x, zeros, zeros, areas, areas, zeros, x),
-        zeros,
-        jnp.zeros(n, int),
-        zeros == 0,
-    )
-    carry, _ = stretch(carry, None) if problem.cost is None else lax.scan(stretch, carry, length=3)
-    return carry[0]._replace(later=carry[0].later * jnp.exp(carry[1])[:, None])
+    empty = _Integrals(x, zeros, zeros, areas, areas, zeros, x)
+    first = _Stretch(empty, log_scale=zeros, piece=jnp.zeros(n, int), waits=zeros == 0)
+    last, _ = stretch(first, None) if problem.cost is None else lax.scan(stretch, first, length=3)
+    return last.integrals._replace(later=last.integrals.later * jnp.exp(last.log_scale)[:, None])
 
 
 @exact()

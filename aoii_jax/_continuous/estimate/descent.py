@@ -22,7 +22,7 @@ from aoii_jax._continuous.estimate import comparison, policy_iteration
 from aoii_jax._continuous.estimate.comparison import Found, Run
 from aoii_jax._continuous.estimate.table import Table, table_cycles
 from aoii_jax._continuous.problem import Problem
-from aoii_jax._model.arrays import Carry, Index, Scalar, Value, Vector
+from aoii_jax._model.arrays import Index, Scalar, Value, Vector
 from aoii_jax._model.endings import Ending
 from aoii_jax._numerics.loops import first_true, select
 from aoii_jax._numerics.padding import padded_array
@@ -134,14 +134,26 @@ def iterate(table: Table, goal: Goal, run: Run, limit: Index) -> Run:
 STAGE = Stage(begin, comparison.grow, iterate, per_round=200, heavy=True)
 
 
+class _Scaling(NamedTuple):
+    """The search for the factor of the thresholds `base`."""
+
+    count: Index
+    done: jax.Array
+    point: _Point  # at the last factor that was tried
+    log_factor: Scalar  # the next one to try
+    low: Scalar  # a log factor that is over the budget
+    high: Scalar  # one that is within it
+    base: Vector
+
+
 def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Point:
     """Scale the thresholds until they are within budget, and spend it all if that pays.
 
     That is a safeguarded Newton iteration on the log of the rate, in the log of the factor.
     """
 
-    def rescale(carry: Carry) -> Carry:
-        count, _, _, (log_factor, low, high), base = carry
+    def rescale(old: _Scaling) -> _Scaling:
+        count, _, _, log_factor, low, high, base = old
         scaled = jnp.clip(base * jnp.exp(log_factor), 0.0, table.last.age)
         averages, pull_back, time = jax.vjp(partial(_averages, table), scaled, has_aux=True)
         gradients = jax.vmap(pull_back)(jnp.eye(2, 3))[0]
@@ -163,12 +175,13 @@ def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Poin
         # Scaling cannot lengthen thresholds that are zero, so they are raised if it stalls.
         stalled = ((newton > 3) & (count >= 3) & (high == jnp.inf)) | (base == 0).all()
         base = jnp.where(over & stalled, jnp.maximum(base, 0.01 * stay), base)
-        return count + 1, done, point, (guess, low, high), base
+        return _Scaling(count + 1, done, point, guess, low, high, base)
 
     blank = _Point(Found(thresholds, jnp.zeros(3), *jnp.zeros(2)), jnp.zeros((2, thresholds.size)))
-    bracket = tuple(jnp.array([0.0, -jnp.inf, jnp.inf]))
-    first = jnp.zeros((), int), jnp.asarray(False), blank, bracket, jnp.maximum(thresholds, 0.0)
-    return lax.while_loop(lambda c: ~c[1] & (c[0] < _MAX_SCALINGS), rescale, first)[2]
+    zero, low, high = jnp.array([0.0, -jnp.inf, jnp.inf])
+    base = jnp.maximum(thresholds, 0.0)
+    first = _Scaling(jnp.zeros((), int), jnp.asarray(False), blank, zero, low, high, base)
+    return lax.while_loop(lambda old: ~old.done & (old.count < _MAX_SCALINGS), rescale, first).point
 
 
 def _averages(table: Table, thresholds: Vector) -> tuple[jax.Array, Scalar]:
