@@ -48,7 +48,7 @@ def column_order(rows: list[str], columns: list[str]) -> Matched | None:
             return Matched(left, [places[key(name)] for name in left], axes)
     same = list(range(len(rows)))
     for counter, named in ((rows, columns), (columns, rows)):
-        digits = [re.sub(r"^(V|X|\[,?)|,?\]$", "", name) for name in counter]
+        digits = [re.sub(r"^([VXc]|\[,?)|,?\]$", "", name) for name in counter]
         counts = any(digits == [str(k + base) for k in same] for base in (0, 1))
         if counts and not share_names(rows, columns):
             return Matched(named, same)
@@ -74,7 +74,9 @@ def _as_exported(name: str) -> str:
 
 def _shared_start(names: list[str]) -> str:
     letters = takewhile(lambda own: len(set(own)) == 1, zip(*names, strict=False))
-    return re.sub(r"[^\W_]+$", "", "".join(own[0] for own in letters))
+    shared = "".join(own[0] for own in letters)
+    before_capital = re.fullmatch(r"([a-z]+)[A-Z]\w*", shared)  # as in fromS1 and fromS2
+    return before_capital[1] if before_capital else re.sub(r"[^\W_]+$", "", shared)
 
 
 def _without_affixes(names: list[str]) -> tuple[list[str], str]:

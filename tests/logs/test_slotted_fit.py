@@ -141,7 +141,7 @@ def test_a_line_between_sequences_is_quoted_and_a_blank_one_parts_them(tmp_path,
     [
         (SLOTS % 50 == 49, "stays the same over runs"),
         (np.where(SLOTS % 50, "", SLOTS.astype(str)), "stays the same over runs"),
-        ([f"{2200 - k // 4}Q{4 - k % 4}" for k in SLOTS], "may hold times"),
+        ([f"{2000 + k // 4}/{'ABCD'[k % 4]}" for k in SLOTS], "may hold times"),
         (0 * SLOTS, None),
         (np.array(["red", "green", "blue"])[CODES], None),
         (np.random.default_rng(0).normal(size=600), None),

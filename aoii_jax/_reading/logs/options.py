@@ -48,6 +48,12 @@ class Options(NamedTuple):
             raise InputError(f"give the time unit of the results with {option('unit')}, such as h")
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
+        for role in ("state", "device", "end", "duration"):
+            if not isinstance(name := getattr(self, role) or None, str | None):
+                raise InputError(
+                    f"{role} takes the name of one column as text, not {name!r:.60}; where it "
+                    "takes several to tell rows apart, join them in one"
+                )
         unit, gap = units.unit_name(self.unit), self.max_gap
         return self._replace(
             unit=unit,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from aoii_jax._model.arrays import Integers
+from aoii_jax._model.arrays import Floats, Integers
 from aoii_jax._model.errors import LogError, warn
 from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
@@ -11,10 +11,11 @@ from aoii_jax._reading.logs.events import Events
 from aoii_jax._reading.logs.options import Options
 from aoii_jax._reading.logs.roles.plan import Column
 from aoii_jax._reading.logs.types.kinds import Kind
-from aoii_jax._reading.logs.types.times import Times, comparable, is_one_way
+from aoii_jax._reading.logs.types.times import FIRST_YEAR, Times, comparable, is_one_way, ordinals
 
 _HOUR, _DAY = 3600, 86400
 _FEWEST_STEPS = 5  # fewer may all go one way by chance
+_AS_GIVEN = "the rows were read from top to bottom; if that is not their order, sort them"
 
 
 def in_order(events: Events, times: Times, options: Options) -> Events:
@@ -46,18 +47,23 @@ def runs_backward(
 ) -> bool:
     """Whether rows without a time have the newest first, as an unused or ignored column shows."""
     for column in sorted(cells, key=lambda column: -column.kind):
-        is_time = column.kind >= Kind.CLOCK or column.hint == "time"
         if column.kind < Kind.CODE or column.distinct < 2:
             continue
-        values, name = comparable(cells[column], options), quoted([column.name])
-        steps = pd.Series(values).groupby(device[: values.size]).diff()
+        own, name = cells[column], quoted([column.name])
+        devices, values = device[: own.size], comparable(own, options)
+        is_time, is_period = column.kind >= Kind.CLOCK or column.hint == "time", False
+        if np.isnan(values).all() and (is_time or _is_new_in_most_rows(own, devices)):
+            values, is_period = ordinals(own), True
+            if pd.Series(values).groupby(devices).diff().abs().median() != 1:
+                if is_time or column not in ignored or own.iloc[0] > own.iloc[-1]:
+                    warn(f"the column {name} may hold times, which cannot be read, and {_AS_GIVEN}")
+                continue
+            is_time = values.min() >= FIRST_YEAR  # other labels may count down to a day
+            if column not in ignored:
+                _mention_gaps(name, values, devices)
+        steps = pd.Series(values).groupby(devices).diff()
         on, back = np.sum(steps > 0), np.sum(steps < 0)
-        doubt = "the rows were read from top to bottom; if that is not their order, sort them"
-        if np.isnan(values).all():
-            is_suspect = column not in ignored or cells[column].iloc[0] > cells[column].iloc[-1]
-            if is_time or (is_suspect and column.distinct > values.size / 2):
-                warn(f"the column {name} may hold times, which cannot be read, and {doubt}")
-        elif is_time and (on or back):
+        if is_time and (on or back):
             if is_turned := bool(back > 2 * on):
                 warn(f"the column {name} has the newest row first, so the rows were turned round")
             if breaks := on if is_turned else back:
@@ -65,9 +71,25 @@ def runs_backward(
                     f"the column {name} is out of order in {breaks} rows, and their order was kept"
                 )
             return is_turned
-        elif back > _FEWEST_STEPS and back > on and is_one_way(steps):
-            warn(f"the column {name} counts down, as if the newest row came first, but {doubt}")
+        if back > _FEWEST_STEPS and back > on and is_one_way(steps):
+            warn(f"the column {name} counts down, as if the newest row came first, but {_AS_GIVEN}")
+        elif is_period and back:
+            warn(f"the column {name} goes back in {back} rows, but {_AS_GIVEN}")
     return False
+
+
+def _is_new_in_most_rows(labels: pd.Series, device: Integers) -> bool:
+    """Whether they tell the rows of a device apart, as the labels of its slots would."""
+    distinct = labels.groupby(device).nunique()
+    return distinct.sum() > max(labels.size / 2, distinct.size)
+
+
+def _mention_gaps(name: str, periods: Floats, device: Integers) -> None:
+    if gaps := (pd.Series(periods).sort_values().groupby(pd.Series(device)).diff() > 1).sum():
+        warn(
+            f"the column {name} has {gaps} gaps, and each was counted as one step; if slots are "
+            f"missing there, number them in a column, and name that with {option('time')}"
+        )
 
 
 def _unless_sorted(problem: str) -> LogError:

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoii_jax._model.errors import InputError, LogError
 from aoii_jax._model.options import option
+from aoii_jax._model.text import quoted
 from aoii_jax._reading.logs.log import StateLog, as_log, read
 from aoii_jax._reading.logs.options import Options
 
@@ -14,6 +15,7 @@ _NEED_TIMES = ("unit", "time_unit", "max_gap", "sort")
 _JITTER = 0.25  # of a slot; a row that is off by half of one may belong to another
 _MOST_UNEVEN = 0.1  # the share of rows that may be off by more, or follow a gap
 _MOST_MERGED = 0.01
+_FEW_STATES = 5  # in a short log, so many may each come once
 
 
 class Steps(NamedTuple):
@@ -33,12 +35,23 @@ def read_steps(log: Any, options: dict[str, Any]) -> Steps:
     given: dict[str, Any] = options | {"unit": options.get("unit") or "s"}
     log = read(log, Options(**given, slotted=True, delimiter=",").checked())
     assert log.reading is not None
+    _check_labels_come_back(log)
     plain = replace(log, reading=replace(log.reading, time_unit=None))
     if {"time", "end", "duration"}.isdisjoint(log.reading.columns):
         return _without_times(plain, options)
     if log.reading.unit_assumed and not options.get("unit"):  # plain numbers stay plain
         return _evenly_spaced(plain)._replace(unit=None)
     return _evenly_spaced(log)
+
+
+def _check_labels_come_back(log: StateLog) -> None:
+    """A state that is never left would be refused in any case, but for a lesser cause."""
+    if len(log.states) > max(log.state.size / 2, np.unique(log.state).size, _FEW_STATES):
+        raise LogError(
+            f"labels such as {quoted([max(log.states, key=len)[:60]])} hardly come back, so they "
+            "are no states. If each holds a sequence, put commas between its slots; if they are "
+            f"readings, give {option('bins')}"
+        )
 
 
 def _without_times(log: StateLog, options: dict[str, Any]) -> Steps:

@@ -30,7 +30,11 @@ def without_totals(header: Row, body: list[Row], table: Table) -> tuple[Row, lis
         )
     else:
         extra = len(body) - (width - 1)  # rows more than columns
-        has_row = extra >= 0 and row_name not in header.cells and _ends_in_sums(values.T)
+        # Under rows of shares, the last row has the shares of the whole, and not their sums.
+        is_total = TOTAL.match(row_name) or row_name == "All"  # as pandas calls it
+        are_shares = is_total and np.allclose(values.sum(1), 1, 0, _ROUNDING)
+        has_row = extra >= 0 and row_name not in header.cells
+        has_row &= bool(are_shares) or _ends_in_sums(values.T)
         is_state = any(row.cells[0] == column_name for row in body)
         has_column = extra == has_row - 1 and not is_state and _ends_in_sums(values)
         has_row = has_row and extra + has_column == 1

@@ -99,7 +99,7 @@ def _with_time(
     if len(best) > 1:  # the earlier of two may have the other as its end
         values = np.nan_to_num([_times(moment, head, options) for moment in best], nan=np.inf)
         best.insert(0, best.pop(np.bincount(values.argmin(0)).argmax()))
-    return plan._replace(time=best[0]), best[1:]
+    return plan._replace(time=starts.with_year(best[0], free)), best[1:]
 
 
 def _without_start(

@@ -55,11 +55,15 @@ def check_labels(column: Column, cells: pd.Series, log: Log, options: Options) -
     name, ignore = quoted([column.name]), option("ignore", column.name)
     places = {name: k for k, name in enumerate(log.states)}
     as_state = np.array([places.get(name, -3) for name in (*found, "", "")])[code]
-    if log.lengths is None and not options.slotted:
-        _check_next_state(column, as_state, events, bool(options.state and len(places) == 2))
+    # With two states the next one is also the previous one, so the user's choice settles it.
+    is_settled = options.slotted or (options.state and len(places) == 2)
+    if not is_settled and not names.is_earlier(column.name):
+        _check_next_state(column, as_state, events, log.lengths is not None)
 
     group = pd.factorize(events.device.astype(int) * (len(found) + 2) + code)[0]
     pooled = option("device", column.name)
+    if options.device:
+        pooled = f"{option('device')} and one column that joins it to {quoted([options.device])}"
     remedy = f"pool them with {pooled}, pick one with {option('where')}, or give {ignore}"
     verdict = "no"
     if named or (column.has_labels and column.filled == 1 and len(found) <= len(cells) / 2):
@@ -106,18 +110,14 @@ def _may_separate(column: Column, group: Integers, events: Events, log: Log) -> 
     return runs == count and runs <= group.size / 2 and column.filled > 0.5
 
 
-def _check_next_state(column: Column, own: Integers, events: Events, is_settled: bool) -> None:
-    """A row may have the state before its time and the one after, and only names can tell which.
-
-    With two states the next one is also the previous one, so the matter `is_settled` once the user
-    has named the state column.
-    """
+def _check_next_state(column: Column, own: Integers, events: Events, has_ends: bool) -> None:
+    """A row may have the state before its time and the one after, and only names can tell which."""
     changes = events.joined & (np.diff(events.state) != 0)
-    leads = (own[:-1] == events.state[1:])[changes].sum() > max(1, 0.9 * changes.sum())
-    if leads and not names.is_earlier(column.name) and not is_settled:
+    if (own[:-1] == events.state[1:])[changes].sum() > max(1, 0.9 * changes.sum()):
+        lost = "A change that ends the last row of a device was not counted. " * has_ends
         warn(
-            f"the column {quoted([column.name])} holds the state of the next row. If that begins "
-            f"at the row's time, give {option('state', column.name)}, and otherwise "
+            f"the column {quoted([column.name])} holds the state of the next row. {lost}If that "
+            f"state begins at the row's time, give {option('state', column.name)}, and otherwise "
             f"{option('ignore', column.name)}"
         )
 

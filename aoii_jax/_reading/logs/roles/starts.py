@@ -43,6 +43,12 @@ def moments(columns: list[Column], head: pd.DataFrame) -> list[Moment]:
     return [moment for moment in found if len(moment) > 1 or moment[0] not in paired]
 
 
+def with_year(moment: Moment, columns: list[Column]) -> Moment:
+    """A month with its year, if that changes."""
+    years = [c for c in columns if c.name.casefold() == "year" and c.distinct > 1]
+    return (years[0], *moment) if years and moment[0].name.casefold() == "month" else moment
+
+
 def clock_parts(columns: list[Column]) -> Moment:
     """Neighbours with whole hours, minutes and perhaps seconds."""
     said = [_CLOCK_FIELDS.get(c.name.casefold()) or units.in_word(c.name) for c in columns]
@@ -132,7 +138,7 @@ def likeliest(found: list[Moment], head: pd.DataFrame, options: Options) -> list
     finer = [moment for moment in dated if moment[-1].kind != Kind.DATE]
     rivals = dated or [moment for moment in found if hint(moment) == "start"]
 
-    def rank(moment: Moment) -> tuple[int, bool]:
+    def rank(moment: Moment) -> tuple[int, int]:
         """The lower the likelier. On a tie, a calendar time goes before a number."""
         column, named = moment[0], _RANKS.get(hint(moment), len(_RANKS))
         if moment in finer:
@@ -146,7 +152,12 @@ def likeliest(found: list[Moment], head: pd.DataFrame, options: Options) -> list
             not rivals or is_ordered(head[column.place], options)
         ):
             return named, True
-        return _LAST + named, not may_count_time(column, head, options)
+        if may_count_time(column, head, options):
+            return _LAST + named, 0
+        # The times of several devices come back, but unlike a measurement they are in order.
+        cells = head[column.place]
+        moves_on = options.device and (cells != cells.shift()).mean() > 0.5
+        return _LAST + named, 1 if moves_on and is_ordered(cells, options) else 2
 
     ranks = {moment: rank(moment) for moment in found}
     return [moment for moment in found if ranks[moment] == min(ranks.values())]

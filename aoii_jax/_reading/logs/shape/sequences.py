@@ -58,9 +58,7 @@ def across(
     if shown.is_chain and (is_timed or (state is not None and not named)):
         return []  # the other column only repeats the state, one row earlier or later
 
-    # Names for both ends make a step of each row. One name, as "next", needs the cells' support.
-    is_step = not shown.down or abs(named) > 1
-    if named and (shown.across and not (shown.down or shown.link) if is_timed else is_step):
+    if named and _are_steps(shown, abs(named) > 1, is_timed and not _are_distinct(code)):
         _check_counts(head, header, others, code)
         places = places[:: np.sign(named)]
         if shown.down:
@@ -69,7 +67,7 @@ def across(
     if state is None and not (is_timed and (shown.down or len(places) == 2)):
         is_listed = are_lists or (code[:, -1] < 0).mean() >= 0.5  # rows of several lengths
         if shown.across + (not shown.down) + is_listed >= 2:
-            places = places[:: shown.link or 1]
+            places = _by_period(places[:: shown.link or 1], header)
             if others or shown.down or not (are_lists or len(code) == 1):
                 _mention_reading(header, places, others)
             return places
@@ -86,6 +84,27 @@ def across(
             f"step's from and to, and give no {option('state')}"
         )
     return []
+
+
+def _are_steps(shown: Way, both_named: bool, is_timed: bool) -> bool:
+    """Names for both ends make a step of each row. One name or a time needs support in cells."""
+    if is_timed:
+        return shown.across and not (shown.down or shown.link)
+    return both_named or not shown.down
+
+
+def _are_distinct(code: Integers) -> bool:
+    """Whether no row comes twice, as in a table of counts, which may be sorted as times are."""
+    return len(np.unique(code, axis=0)) == len(code)
+
+
+def _by_period(places: list[int], header: list[str]) -> list[int]:
+    """In the order of names such as wave10 or 2019. Those that count down may be lags, and stay."""
+    values = times.ordinals(pd.Series([header[k] for k in places]))
+    are_lags = (np.diff(values) < 0).all() and values.min() < times.FIRST_YEAR
+    if are_lags or not (np.diff(np.sort(values)) > 0).all():
+        return places
+    return [places[k] for k in np.argsort(values)]
 
 
 def unrolled(frame: pd.DataFrame, header: list[str], places: list[int], options: Options) -> Grid:
@@ -229,7 +248,7 @@ def _check_counts(head: pd.DataFrame, header: list[str], others: list[int], code
         return
     found = [header[k] for k in amounts]
     problem = f"each row is counted as one step, whatever number {quoted(found)} has for it"
-    if len(np.unique(code, axis=0)) == len(code):
+    if _are_distinct(code):
         raise LogError(f"{problem}; divide counts by the sum of each state, and read a matrix")
     warn(f"{problem}; if it holds no counts, give {option('ignore', *found)}")
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from aoii_jax._files.files import foreign_errors, parse_json
-from aoii_jax._model.errors import LogError, warn
+from aoii_jax._model.errors import warn
 from aoii_jax._model.limits import CELLS
 from aoii_jax._model.options import option
 from aoii_jax._model.text import quoted
@@ -75,11 +75,6 @@ def _of_text(text: str, options: Options) -> Grid | None:
         places += more if places[-1] == len(header) - 1 else []
         header += [str(k + 1) for k in more]
         return _with_titles(sequences.unrolled(whole, header, places, options), titles)
-    if len(header) == 1 and 0 < len(head) == head[0].nunique() and not options.bins:
-        raise LogError(
-            "no line comes back, so the lines are no states. If each line holds a sequence, put "
-            f"commas between its slots; if they are readings, give {option('bins')}"
-        )
     if head.empty or sequences.has_time(head, header, options):
         return None
     chunks = grids.chunks(text, delimiter, len(header), head.index[0])

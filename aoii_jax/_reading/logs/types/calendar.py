@@ -62,7 +62,7 @@ _GRAMMAR = [
         ),
         *(rf"{_CLOCK}{_ZONE},?\s+{_WEEKDAY}{date}" for date in _DATES),
         rf"{_WEEKDAY}{_NAME}\s+{_DAY}\s+{_CLOCK}{_ZONE}\s+(?P<year>0000)",
-        r"(?P<year>0000)[-/](?P<month>00?)",
+        r"(?P<year>0000)[-/ ](?P<month>00?)",
         rf"{_NAME}[- ](?P<year>0000)",
     )
 ]

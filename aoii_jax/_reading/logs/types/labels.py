@@ -56,8 +56,10 @@ def binned(column: pd.Series, options: Options) -> tuple[Integers, list[str]]:
 def warn_of_doubtful(states: Sequence[str], state: Integers) -> None:
     """Warn of labels that are probably not states of their own."""
     odd = [name for name in states if name.casefold() in _LOOKS_MISSING]
-    signs = [name for name in states if not any(map(str.isalpha, name)) and name not in odd]
-    odd += signs if len(signs) == 1 < len(states) - 1 else []  # as -999 or "." among words
+    # As -999 or "." among words, and as "." or "*" among numbers.
+    for usual, most in ((str.isalpha, 1), (str.isalnum, 2)):
+        signs = [name for name in states if not any(map(usual, name)) and name not in odd]
+        odd += signs if len(signs) <= most and 2 * len(signs) < len(states) else []
     if odd := odd + _stray_codes(states, state):
         warn(
             f"{quoted(odd)} was taken as a state; if it means that the state is unknown, give "

@@ -19,6 +19,7 @@ from aoii_jax._reading.logs.types import calendar, kinds, spans, zones
 from aoii_jax._reading.logs.types.calendar import refuse
 from aoii_jax._reading.logs.types.kinds import Kind
 
+FIRST_YEAR = 1800  # a smaller number in a label is no year
 _LONGEST_DAYS = 500 * 365  # a header's unit is not believed if it makes the times longer
 _IN_ORDER = 0.8  # of the steps; the others may be where one device's rows follow another's
 _EPOCHS = (
@@ -112,6 +113,22 @@ def comparable(column: pd.Series, options: Options) -> Floats:
         elif known.any():
             values[known] = read_times(column[known], options, np.zeros(known.sum(), int), None)[0]
     return values
+
+
+def ordinals(labels: pd.Series) -> Floats:
+    """Numbers that go up by one from wave9 to wave10, and from Q4 2019 to Q1 2020.
+
+    They are NaN unless the labels differ in nothing but one number, or in a year and one more.
+    """
+    text, unread = as_text(labels), np.full(len(labels), np.nan)
+    if text.str.replace(r"\d{1,9}", "0", regex=True).nunique() > 1:
+        return unread
+    found = np.array(text.str.findall(r"\d{1,9}").tolist(), float).T
+    parts = sorted((own for own in found if np.ptp(own)), key=lambda own: own.min() < FIRST_YEAR)
+    if len(parts) == 2 and parts[0].min() >= FIRST_YEAR:
+        years, within = parts
+        return years * (np.ptp(within) + 1) + within
+    return parts[0] if len(parts) == 1 else unread
 
 
 def is_one_way(steps: Any) -> bool:
