@@ -32,6 +32,16 @@ def in_sync(source: jax.Array) -> State:
     return State(source, source, zero, zero, source, zero, zero, zero + jnp.inf)
 
 
+def staggered(system: System, runs: State) -> State:
+    """With the first samples of the runs spread evenly over one interval.
+
+    Otherwise all would stop at the same point of a long interval, and share the bias of that.
+    """
+    assert system.timer is not None
+    wait = system.timer.interval * jnp.arange(runs.age.size) / runs.age.size
+    return runs._replace(until_sample=wait if system.clock is None else jnp.floor(wait))
+
+
 def step(system: System, now: State, bits: jax.Array) -> tuple[State, Stay]:
     now, first = _delivered(now)
     samples = now.until_sample <= 0

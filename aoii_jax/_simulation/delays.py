@@ -15,6 +15,7 @@ from aoii_jax._model.arrays import Floats, Scalar, Vector
 from aoii_jax._simulation.draws import at, category, cumulative_of
 
 _GRID = np.linspace(-23.0, 3.2, 4096)  # of log E, over all that 32 random bits can give
+_SHORTEST = 1e-30  # of the mean; in float32 less may be zero, and then an error would have no peak
 
 
 class Delays(NamedTuple):
@@ -45,4 +46,4 @@ def _log_quantiles(shape: float) -> Floats:
         return np.zeros_like(_GRID)
     e = np.exp(_GRID)
     quantiles = np.where(e < 1, gammaincinv(shape, -np.expm1(-e)), gammainccinv(shape, np.exp(-e)))
-    return np.log(np.maximum(quantiles / shape, 1e-300))
+    return np.log(np.maximum(quantiles / shape, _SHORTEST))

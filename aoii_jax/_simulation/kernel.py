@@ -39,9 +39,9 @@ def split_key(count: int, key: jax.Array) -> jax.Array:
 def begin(system: System, sources: jax.Array) -> Runs:
     """Each replication in sync on its source state."""
     totals = Totals(*jnp.zeros((len(Totals._fields), sources.size)))
-    return Runs(
-        jax.vmap(_sender(system).in_sync)(sources), totals, jnp.zeros((KEPT, 3, sources.size))
-    )
+    state = jax.vmap(_sender(system).in_sync)(sources)
+    state = state if system.timer is None else blind.staggered(system, state)
+    return Runs(state, totals, jnp.zeros((KEPT, 3, sources.size)))
 
 
 def advance(system: System, runs: Runs, key: jax.Array, span: jax.Array, kept: jax.Array) -> Runs:

@@ -41,6 +41,24 @@ def test_closed_forms(mu, policy, aoi, rate):
     agrees(run, "rate", rate)
 
 
+@pytest.mark.parametrize(
+    ("mu", "policy", "aoi"),
+    [(1.0, aoii.PeriodicPolicy(1000), 501), (aoii.Slots(1, slot=1), aoii.AgePolicy(1000), 500.5)],
+)
+def test_a_run_of_few_periods_has_no_bias_from_where_it_ends(mu, policy, aoi):
+    run = aoii.simulate(TERNARY, mu, policy, replications=256)
+    agrees(run, "mean_aoi", aoi)
+    agrees(run, "rate", 1e-3)
+
+
+def test_an_error_that_a_tiny_delay_ends_still_has_a_peak():
+    """Nearly every such delay is negligible, as all are on a channel that is merely fast."""
+    fast, bursty = (
+        aoii.simulate(TERNARY, mu, [0.5, 0, 2], **SHORT) for mu in (1e20, aoii.Delay(1e-9, 1e-3))
+    )
+    agrees(bursty, "mean_peak", fast.mean_peak, fast.mean_peak_error)
+
+
 def slot_by_slot(timing, sends, slots=3000, count=200):
     """The mean AoII, rate, AoI and peak of each of many plain runs, at a success of 0.6."""
     rng, cumulative = np.random.default_rng(1), P.cumsum(1)
