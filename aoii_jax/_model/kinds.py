@@ -18,6 +18,7 @@ from aoii_jax._model.policies import (
     ThresholdPolicy,
     by_name_if_known,
     check_one_problem,
+    with_labels,
 )
 from aoii_jax._model.states import state_order
 from aoii_jax._model.text import quoted
@@ -172,7 +173,7 @@ def check_modelled(policy: Policy) -> None:
 
 def checked_policy(given: Any, states: Sequence[str], unit: str | None = None) -> Policy:
     """The policy as valid float64 arrays in the order of `states`."""
-    policy = as_policy(given)
+    policy = as_policy(given := with_labels(given))
     try:
         parts = [None if part is None else np.array(part, dtype=np.float64) for part in policy]
     except (TypeError, ValueError) as error:

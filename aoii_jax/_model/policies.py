@@ -127,6 +127,15 @@ def with_states(policy: Any, states: tuple[str, ...] | None) -> Any:
     return named(*policy)
 
 
+def with_labels(given: Any) -> Any:
+    """Thresholds in a pandas series or frame as a policy with the names of their states."""
+    if not hasattr(given, "reindex"):
+        return given
+    if given.ndim == 2 and given.index.is_unique and set(given.columns) == set(given.index):
+        given = given[given.index]
+    return with_states(ThresholdPolicy(given.to_numpy()), tuple(map(str, given.index)))
+
+
 def by_name_if_known(given: Any, states: Sequence[str]) -> Any:
     """A bare policy that does not know all these `states` goes by position, as an array does."""
     own = getattr(given, "states", None)

@@ -4,6 +4,7 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import aoii_jax as aoii
@@ -138,6 +139,15 @@ def test_a_policy_keeps_the_names_of_its_states(tmp_path):
     assert aoii.Sampler(best.policy, 1).state == "1"
     with pytest.warns(aoii.AoIIWarning, match="by position"):
         aoii.evaluate(aoii.Source(Q, states=list("xyz")), 1, best.policy)
+
+
+def test_thresholds_in_pandas_go_by_their_labels():
+    source = aoii.Source(aoii.examples.ternary().generator, states=list("abc"))
+    series = pd.Series([0.5, 0, 2], list("abc"))
+    frame = pd.DataFrame([[0, 1, 2], [0.3, 0, 4], [0.1, 3, 0]], list("abc"), list("abc"))
+    for given, shuffled in (series, series[[*"cab"]]), (frame, frame.loc[[*"cab"], [*"bac"]]):
+        right = aoii.evaluate(source, 1, given.to_numpy()).mean_aoii
+        assert aoii.evaluate(source, 1, shuffled).mean_aoii == right
 
 
 @quiet
