@@ -46,4 +46,4 @@ def test_a_step_is_told_what_the_loop_has_decided():
 def test_a_table_that_cannot_narrow_its_panel_is_full():
     table = jax.jit(empty_table, static_argnums=2)(Problem(RATES, 1.0), 0.1, 4)
     assert not table.full
-    assert table._replace(control=table.control._replace(growth=jnp.nan)).full
+    assert table._replace(control=table.control._replace(growth=jnp.array(jnp.nan))).full
