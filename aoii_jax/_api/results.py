@@ -8,6 +8,7 @@ import numpy as np
 
 from aoii_jax._api.records import frame, records
 from aoii_jax._model.arrays import Value
+from aoii_jax._model.channels import channel_of
 from aoii_jax._model.checks import is_traced
 from aoii_jax._model.endings import message_of
 from aoii_jax._model.errors import InputError, Status
@@ -167,6 +168,8 @@ class Solution:
             states, unit = self._labels(row.source)
             policy = jax.tree.map(lambda part: unpadded_array(part, len(states)), row.policy)
             row = replace(row, policy=policy, states=states, unit=unit, _sources=())
+        if not is_traced(row.mu):
+            row = replace(row, mu=channel_of(row.mu).unstacked().mu)
         return replace(row, penalty=self.penalty) if shared else row
 
     def to_frame(self) -> Any:

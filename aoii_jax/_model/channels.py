@@ -77,6 +77,10 @@ class Channel:
         """One channel with a new first axis."""
         return cls([part.mu for part in parts])
 
+    def unstacked(self) -> Self:
+        """One of a batch, without what `stacked` added to it."""
+        return self
+
     def checked(self) -> Self:
         """One channel in plain numbers."""
         return replace(self, mu=positive("mu", self.mu, infinite=True))
@@ -199,13 +203,25 @@ class Delayed(Channel):
         arrays = [xp.stack([filled(law[k], x) for law in laws]) for k, x in enumerate((0, 1, 0))]
         return cls(unchecked_delay(all(part.rate is not None for part in parts), arrays))
 
+    def unstacked(self) -> Self:
+        drawn = np.flatnonzero(self.law[2])
+        if self.mu._exponential or not drawn.size:
+            return self
+        means, shapes, weights = (part[: drawn[-1] + 1] for part in self.law)
+        exponential = means.size == 1 and bool(shapes[0] == 1 or means[0] == 0)
+        return replace(self, mu=unchecked_delay(exponential, (means, shapes, weights)))
+
     def checked(self) -> Self:
+        if np.ndim(self.law[0]) > 1:
+            raise InputError("mu must be a single channel; only a batch or a fleet takes several")
         return replace(self, mu=Delay(*self.law))
 
     def fields(self, index: tuple[int, ...] = ()) -> dict[str, Any]:
         means, shapes, weights = (np.asarray(part)[index] for part in self.law)
         shape = shapes[weights > 0][0] if np.count_nonzero(weights) == 1 else None
-        return {"delay": means @ weights, "delay_shape": shape}
+        with np.errstate(divide="ignore"):
+            rate = {"mu": 1 / (means @ weights)} if shape == 1 else {}
+        return {**rate, "delay": means @ weights, "delay_shape": shape}
 
     def summary(self, unit: str | None) -> list[list[str]]:
         means, shapes, weights = self.law

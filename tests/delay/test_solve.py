@@ -84,6 +84,11 @@ def test_batches_frontiers_and_fleets_agree_with_single_solves():
     close(rows.mean_aoii[0], alone, 1e-8)
     close(aoii.evaluate(TERNARY, rows.row(0, 0).mu, rows.row(0, 0)).mean_aoii, alone[0], 1e-8)
     close(rows.to_frame()["delay"][:3], [1, 0.345, 0.5], 1e-12)
+    assert [rows.row(0, k).mu for k in range(3)] == [FIXED, MIXTURE, aoii.Delay(0.5)]
+    assert aoii.solve(TERNARY, rows.row(0, 2).mu, 0.1, "pair").converged
+    np.testing.assert_equal(rows.to_frame()["mu"][:3].tolist(), [np.nan, np.nan, 2])
+    with pytest.raises(aoii.InputError, match="a single channel"):
+        aoii.solve(TERNARY, links, 0.1)
     curve = aoii.frontier(TERNARY, MIXTURE, [0.1, 0.2])
     assert curve.row(0).mu == MIXTURE
     close(curve.mean_aoii, rows.mean_aoii[:, 1], 1e-8)
