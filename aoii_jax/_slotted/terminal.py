@@ -35,11 +35,11 @@ class Terminal(NamedTuple):
 
 
 class _Iteration(NamedTuple):
-    count: Index
+    steps: Index
     terminal: Terminal
 
     def goes_on(self) -> jax.Array:
-        return ~self.terminal.found & (self.count < _MAX_ITERATIONS)
+        return ~self.terminal.found & (self.steps < _MAX_ITERATIONS)
 
 
 def terminal_condition(equation: Equation, sending: jax.Array, oldest: Scalar) -> Terminal:
@@ -61,7 +61,7 @@ def terminal_condition(equation: Equation, sending: jax.Array, oldest: Scalar) -
             crude = jnp.stack([floor, 0 * floor]) * problem.wrong
             lower, better = select(jnp.isfinite(floor), (crude, sending), (lower, better))
         values = jnp.where(exact[:, None], values, lower)
-        return _Iteration(old.count + 1, Terminal(values, better, exact, (better == sending).all()))
+        return _Iteration(old.steps + 1, Terminal(values, better, exact, (better == sending).all()))
 
     sending &= (problem.arrives > 0) & problem.wrong
     first = Terminal(jnp.zeros((2, n, n)), sending, jnp.zeros(n, bool), jnp.asarray(False))

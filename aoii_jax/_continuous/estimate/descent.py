@@ -137,7 +137,7 @@ STAGE = Stage(begin, comparison.grow, iterate, per_round=200, heavy=True)
 class _Scaling(NamedTuple):
     """The search for the factor of the thresholds `base`."""
 
-    count: Index
+    tries: Index
     done: jax.Array
     point: _Point  # at the last factor that was tried
     log_factor: Scalar  # the next one to try
@@ -181,7 +181,7 @@ def project(table: Table, goal: Goal, thresholds: Vector, stay: Scalar) -> _Poin
     zero, low, high = jnp.array([0.0, -jnp.inf, jnp.inf])
     base = jnp.maximum(thresholds, 0.0)
     first = _Scaling(jnp.zeros((), int), jnp.asarray(False), blank, zero, low, high, base)
-    return lax.while_loop(lambda old: ~old.done & (old.count < _MAX_SCALINGS), rescale, first).point
+    return lax.while_loop(lambda old: ~old.done & (old.tries < _MAX_SCALINGS), rescale, first).point
 
 
 def _averages(table: Table, thresholds: Vector) -> tuple[jax.Array, Scalar]:
