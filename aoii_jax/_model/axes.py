@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from aoii_jax._model.text import words
 
+EARLIER = ("previous", "prev", "old")  # words for the state before the present one
+
 
 class Axes(NamedTuple):
     """The words for what the rows and the columns of a table stand for, the usual one first."""
@@ -29,13 +31,13 @@ class Axes(NamedTuple):
     def for_names(self, *names: str) -> "Axes":
         """Beside a previous state and no next one, the current state is where a step ends."""
         said = set(words(" ".join(names)))
-        if said.isdisjoint({"previous", "prev", "old"}) or not said.isdisjoint(self.columns):
+        if said.isdisjoint(EARLIER) or not said.isdisjoint(self.columns):
             return self
         rows = [word for word in self.rows if word != "current"]
         return self._replace(rows=rows, columns=[*self.columns, "current"])
 
 
-_FROM = "from source src start origin i row current old previous prev before tail"
+_FROM = f"from source src start origin i row current before tail {' '.join(EARLIER)}"
 _TO = "to target dst dest destination end j col column next new after head"
 FROM_TO = Axes(
     f"{_FROM} von quelle depuis départ origine desde origen origem van od 从 来源 из".split(),

@@ -1,4 +1,4 @@
-"""Panels: several subjects, each seen once in every period."""
+"""Panels, in which each subject is seen once a period, and other forms that users bring."""
 
 import numpy as np
 import pandas as pd
@@ -118,3 +118,43 @@ def test_names_of_rows_and_columns_as_programs_print_them(tmp_path, text):
     (tmp_path / "P.txt").write_text(text)
     chain = aoii.read_source(tmp_path / "P.txt", slotted=True)
     close(chain.probabilities, [[0.9, 0.1], [0.3, 0.7]], 1e-12)
+
+
+@pytest.mark.parametrize("name", ["state_lag1", "lagged"])
+def test_a_lagged_state_gives_the_direction_whatever_the_order_of_the_rows(name):
+    steps = pd.DataFrame({"state": STATES[1:], name: STATES[:-1]})[::-1]
+    assert (fit(steps).counts == counted()).all()
+
+
+@quiet
+def test_the_device_that_is_offered_is_not_the_time():
+    panel = pd.DataFrame({"mouse": SUBJECT, "epoch": PERIOD, "state": STATES})
+    with pytest.raises(aoii.InputError, match="device='mouse'"):
+        fit(panel)
+    assert (fit(panel, device=1).counts == RIGHT).all()
+
+
+@quiet
+def test_small_numbers_beside_a_step_are_no_sequence():
+    actions = np.random.default_rng(2).integers(3, size=CODES.size - 1)
+    log = {"obs": CODES[:-1], "action": actions, "next_obs": CODES[1:]}
+    with pytest.raises(aoii.InputError, match="name the state column"):
+        fit(log)
+    assert (fit(log, ignore=2).counts == counted()).all()
+
+
+def test_a_series_of_lists_holds_sequences():
+    assert (fit(PANEL.groupby("id")["state"].agg(list)).counts == RIGHT).all()
+
+
+def test_offsets_in_hours_lead_to_a_time_zone():
+    times = pd.date_range("2024-03-30", periods=CODES.size, freq="10min")
+    log = {"time": times, "utc_offset": 1 + (times > "2024-03-31 02:00"), "state": STATES}
+    with pytest.warns(aoii.AoIIWarning) as said:
+        aoii.read_log(log, unit="h")
+    assert "timezone=" in str(said[0].message)
+
+
+def test_the_common_factor_that_octave_prints(tmp_path):
+    (tmp_path / "Q.txt").write_text("Q =\n\nCommon scale factor is 1.0e-03\n\n -1.5 1.5\n 2 -2\n")
+    close(aoii.read_source(tmp_path / "Q.txt").generator[0], [-1.5e-3, 1.5e-3], 1e-12)

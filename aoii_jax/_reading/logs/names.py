@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 
 from aoii_jax._model import units
+from aoii_jax._model.axes import EARLIER
 from aoii_jax._model.errors import InputError
 from aoii_jax._model.text import quoted, words
 
@@ -13,7 +14,7 @@ _TIME = re.compile(
     r"fecha|hora|ora|tijd|时间|日期|日時|時刻|время|дата"
 )
 _ABOUT_TIME = {"at", "utc", "local", "changed"}
-_EARLIER = re.compile(r"prev(ious)?|prior|old|from|before|last")
+_BEFORE_ROW = {*EARLIER, "prior", "from", "before", "last", "lag", "lagged"}
 _FILLERS = {"in", "id", "name", "no", "nr", "number"}
 # By the last word that says more than that this is a time, or a name.
 _ROLES = {
@@ -64,7 +65,7 @@ def unit_in(name: str) -> str | None:
 
 def is_earlier(name: str) -> bool:
     """Whether it says that the column holds what was before the row."""
-    return any(map(_EARLIER.fullmatch, words(name)))
+    return not _BEFORE_ROW.isdisjoint(words(name))
 
 
 def matches(name: str | None, names: list[str]) -> list[int]:

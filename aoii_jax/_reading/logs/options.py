@@ -48,19 +48,15 @@ class Options(NamedTuple):
             raise InputError(f"give the time unit of the results with {option('unit')}, such as h")
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
-        for role in ("state", "device", "end", "duration"):
-            if not isinstance(name := getattr(self, role) or None, str | None):
-                raise InputError(
-                    f"{role} takes the name of one column as text, not {name!r:.60}; where it "
-                    "takes several to tell rows apart, join them in one"
-                )
         unit, gap = units.unit_name(self.unit), self.max_gap
         return self._replace(
             unit=unit,
             time=[str(name) for name in _several(self.time)],
-            state=self.state or None,
-            device=self.device or None,
-            ignore=_several(self.ignore),
+            state=_column("state", self.state),
+            device=_column("device", self.device),
+            end=_column("end", self.end),
+            duration=_column("duration", self.duration),
+            ignore=[str(name) for name in _several(self.ignore)],
             where=_filters(self.where),
             missing=_several(self.missing),
             bins=[] if self.bins is None else _bin_edges(self.bins),
@@ -77,6 +73,16 @@ class Options(NamedTuple):
         """Whether there is a time format, and it has none of these letters."""
         form = self.time_format or ""
         return "%" in form and not re.search(f"%[-#]?[{directives}cxFs]", form)
+
+
+def _column(role: str, name: Any) -> str | None:
+    """Its name, or its number as text."""
+    if name is not None and not np.isscalar(name):
+        raise InputError(
+            f"{role} takes one column, not {name!r:.60}; where it takes several to tell rows "
+            "apart, join them in one"
+        )
+    return str(name) if name else None
 
 
 def _several(value: Any) -> list[Any]:

@@ -55,7 +55,8 @@ _SCALES = (
     r"\btausend(?:stel|en)?\b|\bpromille|\bmilli\b",
 )
 _SCALE = re.compile("|".join(_SCALES), re.IGNORECASE)
-_COMMON_FACTOR = re.compile(r"(?:(1(?:\.0+)?e[-+]?\d{1,3})|10\^\(?([-+]?\d{1,3})\)?) ?[*\u00d7]")
+_POWER_OF_TEN = r"(?:(1(?:\.0+)?e[-+]?\d{1,3})|10\^\(?([-+]?\d{1,3})\)?)"
+_COMMON_FACTORS = rf"{_POWER_OF_TEN} ?[*\u00d7]", rf"Common scale factor is {_POWER_OF_TEN}"
 _ABOUT_TABLE = "rate rates raten value values werte entries matrix generator table weight weights"
 _HARMLESS = (
     f"{_ABOUT_TABLE} transition transitions ctmc model edges links data cost costs penalty state "
@@ -66,7 +67,7 @@ SIZE = re.compile(r"(?i)\d+ (rows|columns|states)|(rows|columns): \d+|\b(\d\d?) 
 # Dates, units such as 1/h, and numbers that name something.
 _NO_FACTOR = re.compile(
     r"(?i)\b(19|20)\d\d([-/.]\d+)*|\d+[./]\d+[./]\d+|\d+:[\d:]+|\b1 ?/ ?(?=\D)|[^\W\d]\^?-1\b|"
-    r"created by octave.*|^columns? \d+( \w+ \d+)?$|"
+    r"created by octave.*|^columns? \d+( \w+ \d+)?:?$|"
     r"\b(model|table|line|unit|n|tolerance|seed|version)[\s:=]+\S+|(?<=[^\W\dxe_])\d\d?\b"
 )
 
@@ -84,7 +85,7 @@ def is_about_table(rest: str) -> bool:
 
 def common_factor(text: str) -> float | None:
     """What MATLAB and Octave print above a matrix, as in "1.0e-03 *"."""
-    match = _COMMON_FACTOR.fullmatch(text)
+    match = next(filter(None, (re.fullmatch(form, text) for form in _COMMON_FACTORS)), None)
     return float(match[1] or f"1e{match[2]}") if match else None
 
 

@@ -156,7 +156,7 @@ def likeliest(found: list[Moment], head: pd.DataFrame, options: Options) -> list
             return _LAST + named, 0
         # The times of several devices come back, but unlike a measurement they are in order.
         cells = head[column.place]
-        moves_on = options.device and (cells != cells.shift()).mean() > 0.5
+        moves_on = (options.device or options.slotted) and (cells != cells.shift()).mean() > 0.5
         return _LAST + named, 1 if moves_on and is_ordered(cells, options) else 2
 
     ranks = {moment: rank(moment) for moment in found}

@@ -64,7 +64,9 @@ def across(
         if shown.down:
             _mention_reading(header, places, others)
         return places
-    if state is None and not (is_timed and (shown.down or len(places) == 2)):
+    # Actions and rewards are small numbers too, so they share labels with the ends of a step.
+    has_step = 0 < sum(map(_names_an_end, found)) <= 2 < len(places)
+    if state is None and not has_step and not (is_timed and (shown.down or len(places) == 2)):
         is_listed = are_lists or (code[:, -1] < 0).mean() >= 0.5  # rows of several lengths
         if shown.across + (not shown.down) + is_listed >= 2:
             places = _by_period(places[:: shown.link or 1], header)
@@ -77,7 +79,7 @@ def across(
                 f"slots run. If each column is a sequence, choose one with {option('state')}; if "
                 f"each row is one, {either('pass a list of lists', 'write one slot per line')}"
             )
-    if named or (shown.across and not shown.down):
+    if named or has_step or (shown.across and not shown.down):
         warn(
             f"the columns {quoted(found)} hold the same labels, but only one was read, down the "
             "rows; if each row is one step or one sequence, keep only these columns, name a "
@@ -236,9 +238,14 @@ def _named_way(header: list[str]) -> int:
     """2 for the names from and to, 1 for one of them, less than 0 the other way round, or 0."""
     if len(header) != 2:
         return 0
-    first, second = ({0: -1, 1: 1, None: 0}[FROM_TO.for_names(*header).of(x)] for x in header)
-    is_plain = any(names.is_earlier(name) or {"next", "to"} & set(words(name)) for name in header)
-    return second - first if is_plain or (first and second) else 0
+    axes = (0 if names.is_earlier(x) else FROM_TO.for_names(*header).of(x) for x in header)
+    first, second = ({0: -1, 1: 1, None: 0}[axis] for axis in axes)
+    return second - first if any(map(_names_an_end, header)) or (first and second) else 0
+
+
+def _names_an_end(name: str) -> bool:
+    """Whether it plainly is the start or the end of a step."""
+    return names.is_earlier(name) or not {"next", "to"}.isdisjoint(words(name))
 
 
 def _check_counts(head: pd.DataFrame, header: list[str], others: list[int], code: Integers) -> None:

@@ -172,12 +172,12 @@ def _are_json_lists(text: str, options: Options) -> bool:
 def _lists(content: Any) -> list[Any]:
     """The lists in a list. Those of a mapping are columns, unless they differ in length."""
     is_mapping = isinstance(content, Mapping)
-    if not (is_mapping or isinstance(content, list | tuple)):
+    if not (is_mapping or isinstance(content, list | tuple | pd.Series)):
         return []
-    rows = list(content.values() if is_mapping else content)
+    rows = content.values() if is_mapping else content
     if not all(isinstance(row, list | tuple | np.ndarray | pd.Series) for row in rows):
         return []
-    return [] if is_mapping and len(set(map(len, rows))) == 1 else rows
+    return [] if is_mapping and len(set(map(len, rows))) == 1 else list(rows)
 
 
 def _text(cell: Any) -> str:
