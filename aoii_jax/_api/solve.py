@@ -157,8 +157,7 @@ def _solve(
             return result
         if doubt := channel.start_dependence(how.policy, given.matrix):
             warn(doubt)
-        else:
-            warn_if_unsettled(best.settling_time, given.generator)
+        warn_if_unsettled(best.settling_time, given.generator, start_is_said=bool(doubt))
         return delivered(result, _per_estimate_figure(given, how, task, result))
 
 

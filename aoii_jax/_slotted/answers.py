@@ -7,6 +7,7 @@ has a mean n_j under V. With pi the chances of the start, and w the share of tho
     mean = w V + sum over the estimates that stay of pi_j n_j,        rate = w times the search's.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -32,7 +33,22 @@ from aoii_jax._smdp.multichain import WayOut, with_frequency, with_restarts, wit
 from aoii_jax._smdp.optimum import Answer, Optimum, optimum_of
 from aoii_jax._smdp.verification import Verified, verified
 
+Finish = Callable[[Problem, Goal, Progress], Optimum]
+
 _SAME_COST = 1e-10
+_SAME_RATE = 1e-14  # a round budget is often the very rate of a policy, but for this rounding
+
+
+def up_to_rounding(finish: Finish, problem: Problem, goal: Goal, progress: Progress) -> Optimum:
+    """A policy whose rate is the budget keeps it. If that has no penalty, nothing is mixed in."""
+    loose = goal._replace(amount=goal.amount * jnp.where(goal.priced, 1.0, 1 + _SAME_RATE))
+    search, over = progress.search, progress.search.bracket.over
+    is_free = over.known & (over.mean == 0) & (over.rate <= loose.budget)
+    ended = search._replace(last=over, ending=jnp.full_like(search.ending, Ending.ZERO_COST))
+    best = finish(problem, loose, progress._replace(search=select(is_free, ended, search)))
+    rate = best.answer.rate
+    rate = jnp.where(rate <= loose.budget, jnp.minimum(rate, goal.budget), rate)
+    return best._replace(answer=best.answer._replace(rate=rate))
 
 
 def finish(problem: Problem, goal: Goal, progress: Progress) -> Optimum:

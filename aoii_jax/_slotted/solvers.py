@@ -47,7 +47,7 @@ def _class(
 ) -> PolicyClass:
     stages = (Stage(begin, None, search.iterate, heavy=True),)
     sizes = partial(memory.working_bytes, kind), partial(memory.tangent_bytes, kind)
-    parts = screen, stages, finish, answers.tangent, *sizes
+    parts = screen, stages, partial(answers.up_to_rounding, finish), answers.tangent, *sizes
     solver = Solver(f"slotted {kind.name}", *parts, sizes=partial(_sizes, kind), **options)
     limits: Any = {"check_size": partial(_check_size, kind), "out_of_reach": Status.TOO_MANY_SLOTS}
     return PolicyClass(kind, threshold_cycles, {"auto": solver}, **limits)

@@ -63,7 +63,7 @@ def best_mixture(search: Search, goal: Goal) -> Mixture:
 def spend_budget(ends: Bracket, budget: Scalar, multiplier: Scalar) -> Mixture:
     """The mixture of this module's equation, or the end `under` alone if the other is unknown."""
     under, over = ends.under, select(ends.over.known, ends.over, ends.under)
-    target = budget * (1 - headroom(under.mean, multiplier * under.rate))
+    target = budget * (1 - headroom(ends.mean_at(budget), multiplier * budget))
     share = jnp.clip((target - under.rate) / (over.rate - under.rate), 0.0, 1.0)
     share = jnp.where(ends.over.known, share, 0.0)
     probability = draw_probability(share, jnp.stack([under.frequency, over.frequency]))

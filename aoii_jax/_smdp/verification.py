@@ -71,7 +71,7 @@ def verified(
         either = mixed & ~to_low & (over.frequency == 0)
         usual = usual._replace(probability=jnp.where(either, 0.5, usual.probability))
     least_mean = jnp.minimum(promised.averages[0], usual.averages[0])
-    limit = goal.budget * (1 - mixed * headroom(under.mean, multiplier * under.rate) / 2)
+    limit = goal.budget * (1 - mixed * headroom(least_mean, multiplier * goal.budget) / 2)
 
     def trial(old: _Bisection) -> _Bisection:
         log_ratio = (old.least + old.most) / 2

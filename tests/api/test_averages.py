@@ -94,6 +94,26 @@ def test_averages_that_rest_on_a_rare_event_say_how_long_it_takes():
         aoii.solve_batch([source, aoii.examples.ternary()], 1, 0.2, "single")
 
 
+def test_a_state_that_never_stays_does_not_hide_a_rare_event():
+    P = np.array([[6, 3, 0], [8, 0, 6], [3, 2, 4]]) / [[9], [14], [9]]
+    with pytest.warns(aoii.AoIIWarning) as said:
+        aoii.solve(P, aoii.Slots(0.1), 0.05, "single")
+    assert ["rare event" in str(one.message) for one in said] == [False, True]
+
+
+@pytest.mark.parametrize("kind", ["estimate", "single"])
+def test_a_budget_that_just_pays_for_every_change(kind):
+    link, P = aoii.Slots(1, "instant"), [[0.9, 0.1], [0.1, 0.9]]
+    for source, budget in (P, 0.1), (BIPARTITE, 1):
+        best = aoii.solve(source, link, budget, kind)
+        assert best.converged
+        assert best.mean_aoii == 0
+        assert best.rate <= budget
+    short = aoii.solve(P, link, 0.0999, kind)
+    assert short.converged
+    assert short.mean_aoii == pytest.approx(5e-4, rel=1e-8)
+
+
 def test_a_slow_source_or_a_small_budget_is_no_rare_event():
     Q = aoii.examples.ternary().generator
     assert aoii.frontier(Q, 1, [1e-9, 1e-3, 0.1]).converged.all()
