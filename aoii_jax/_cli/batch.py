@@ -5,7 +5,8 @@ import math
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,10 +26,11 @@ from aoii_jax._files.policies import stored_penalty
 from aoii_jax._model.chain import matrix_of
 from aoii_jax._model.channels import Channel
 from aoii_jax._model.checks import positive, whole
-from aoii_jax._model.errors import SourceError, Status, warn
+from aoii_jax._model.errors import AoIIWarning, SourceError, Status, warn
 from aoii_jax._model.kinds import KINDS
 from aoii_jax._model.limits import PROBLEMS, RESULTS
 from aoii_jax._model.penalty import Penalty, checked_penalty, with_names
+from aoii_jax._model.text import quoted
 
 
 class _Entry(NamedTuple):
@@ -142,6 +144,19 @@ def _fingerprint(entries: list[_Entry], settings: Any) -> str:
     return digest.hexdigest()
 
 
+@contextmanager
+def _warnings_about(sources: Iterable[str]) -> Iterator[None]:
+    """A call counts only its own problems, so its warning names their sources.
+
+    Those that did not converge are left out, and counted once for the whole command.
+    """
+    with warnings.catch_warnings(record=True, action="always", category=AoIIWarning) as said:
+        yield
+    for notice in (part for one in said for part in str(one.message).split("; and ")):
+        if "problems did not converge" not in notice:
+            warn(f"for {quoted(sources, 3)}, {notice}")
+
+
 def _solve(
     args: Namespace, goal: str, problems: list[tuple[_Entry, Any, float]]
 ) -> Iterator[Record]:
@@ -160,8 +175,7 @@ def _solve(
             ]
         else:
             Qs = np.stack([entry.matrix for entry in entries])
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".* problems did not converge")
+            with _warnings_about(dict.fromkeys(entry.name for entry in entries)):
                 solved = aoii.solve_batch(
                     Qs,
                     channels,

@@ -48,6 +48,14 @@ def test_a_frontier_of_a_polled_generator(run):
 
 
 @pytest.mark.slow
+def test_a_batch_names_the_source_whose_averages_are_in_doubt(run, tmp_path):
+    P = np.array([[6, 3, 0], [8, 0, 6], [3, 2, 4]]) / [[9], [14], [9]]
+    np.savetxt(tmp_path / "rare.txt", P)
+    np.savetxt(tmp_path / "plain.txt", [[0.9, 0.1], [0.1, 0.9]])
+    printed = run("batch plain.txt rare.txt --success 0.1 --budget 0.05 --policy single").err
+    assert "for 'rare.txt', the averages of 1 of 1 problems rest on a rare event" in printed
+
+
 def test_a_batch_resumes_only_on_its_own_channel(run, monkeypatch):
     np.save("stack.npy", [P, P.T])
     command = "batch stack.npy --success 0.5 0.8 --budget 0.1 --output out.json --json"
