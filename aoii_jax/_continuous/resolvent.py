@@ -20,6 +20,7 @@ from aoii_jax._numerics.m_matrix import off_diagonal
 
 # Rows are held to relative accuracy until this much of them is left.
 _FLOOR = 1e-8
+_LEAST_CHARGED = 1e-5  # the share of a row, by weight, that still has its digits
 _LEVELS = (16, 16)
 
 
@@ -74,8 +75,12 @@ def cross_all(problem: Problem, x: Matrix, spans: Vector, decay: Vector) -> Cros
     moments = jnp.zeros((n, problem.degree + 1, len(problem.weights)))
     first = _Sweep(panel.StepControl.zero(), x, moments, jnp.ones(n, bool))
     end = bounded_while(live, step, first, _LEVELS)
+    redo = end.open | (end.x.sum(1) < floor[:, 0])
+    if problem.cost is not None:  # the error is held to a whole row, and not to what is charged
+        weights = problem.weights[0]
+        redo |= (end.x * weights).sum(1) < _LEAST_CHARGED * end.x.sum(1) * weights.max(1)
     return redo_rows(
         lambda j: exponential.cross(problem, x, spans, decay, j),
-        end.open | (end.x.sum(1) < floor[:, 0]),
+        redo,
         Crossed(end.x * jnp.exp(-decay * spans)[:, None], jnp.zeros(n), end.moments),
     )

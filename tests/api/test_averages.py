@@ -9,7 +9,7 @@ import pytest
 
 import aoii_jax as aoii
 from tests.consistency import class_rates, faults, structured_problem
-from tests.hard import failure
+from tests.hard import failure, hard_problem
 from tests.helpers import quiet
 
 RING = np.roll(np.eye(4), 1, 1)
@@ -58,6 +58,17 @@ def test_sources_with_structure(timing):
 @pytest.mark.parametrize("seed", [953, 1178])
 def test_a_rate_that_rests_on_a_tiny_chance_keeps_the_budget(seed):
     assert failure("estimate", seed, 6, penalised=True) is None
+
+
+@pytest.mark.slow
+def test_a_mean_that_rests_on_a_tiny_share_of_the_errors():
+    """The source is a star, so the mean on its hub is a sum of gamma integrals."""
+    problem, exact = hard_problem(1024, 6, penalised=True), 2.1965279291111567e-08
+    with pytest.warns(aoii.AoIIWarning, match="only the first digits"):
+        best = aoii.solve(**problem)
+    for method in ("exponential", "resolvent"):
+        found = aoii.evaluate(problem["Q"], problem["mu"], best, method=method)
+        assert found.mean_penalty == pytest.approx(exact, rel=1e-10, abs=0)
 
 
 @pytest.mark.slow
