@@ -18,7 +18,10 @@ TOTAL = re.compile(
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*\n', re.IGNORECASE)
 _TWO_NUMBERS = re.compile(r"\d\s+[-+\u2212]?\d")
 _END_COMMENT = re.compile(r"^([^\"#\n]*[\s,;|][-+.\deE]*[\d.]) +(?:#|//) .*$", re.MULTILINE)
-_LITERAL = re.compile(r"\s*(?:\w+\s*(?:=|<-)\s*)?(?:[\w.]+\()?\s*([\[{].*[\]}])\s*\)?;?\s*", re.S)
+_LITERAL = re.compile(
+    r"\s*(?:\w+\s*(?:=|<-)\s*)?(?:[\w.]+\()?\s*([\[{].*[\]}])(?:,\s*dtype=[\w.]+)?\s*\)?;?\s*", re.S
+)
+NOTE = re.compile(r"(?m)^[^\W\d]{3}[^\n\[\]{}=<]*$")  # a line of words beside such a matrix
 
 
 class Row(NamedTuple):
@@ -88,6 +91,13 @@ def text_rows(text: str) -> tuple[Iterator[Row], str]:
 
 def literal_rows(text: str) -> list[Row] | None:
     """The rows of `Q = [-1 1; 2 -2];` or of nested brackets; None for any other text."""
+    if rows := _literal_rows(text):
+        return rows
+    rows = _literal_rows(NOTE.sub("", text)) or []
+    return rows if sum(numbers.is_number(row.cells[-1]) for row in rows) > 1 else None
+
+
+def _literal_rows(text: str) -> list[Row] | None:
     text = re.sub(r"(?m)^(?:>>>? \w*|In \[\d+\]:.*|Out\[\d+\]:)", "", text)  # prompts
     match = _LITERAL.fullmatch(re.sub(r"(?m)(^|(?<=[;,\[\]]))[ \t]*[#%].*$", "", text))
     if match is None:

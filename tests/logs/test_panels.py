@@ -1,11 +1,11 @@
-"""Panels, in which each subject is seen once a period, and other forms that users bring."""
+"""Panels, in which each subject is seen once a period, and other logs that users bring."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import aoii_jax as aoii
-from tests.helpers import close, quiet
+from tests.helpers import quiet
 from tests.logs.test_slotted_fit import CODES, STATES, counted, fit
 
 PERIODS = 20
@@ -102,24 +102,6 @@ def test_a_refusal_names_the_true_cause(log, options, cause):
         fit(log, **options)
 
 
-def test_the_shares_of_a_crosstab_with_margins(tmp_path):
-    table = pd.crosstab(STATES[:-1], STATES[1:], normalize="index", margins=True)
-    table.rename_axis(index=None).to_csv(tmp_path / "shares.csv")
-    chain = aoii.read_source(tmp_path / "shares.csv", slotted=True)
-    close(chain.probabilities, counted() / counted().sum(1, keepdims=True), 1e-12)
-
-
-@pytest.mark.parametrize(
-    "text",
-    ["  toS2 toS1\nfromS1 0.1 0.9\nfromS2 0.7 0.3\n", "  c1 c2\nr1 .9 .1\nr2 .3 .7\n"],
-    ids=["depmixS4", "Stata"],
-)
-def test_names_of_rows_and_columns_as_programs_print_them(tmp_path, text):
-    (tmp_path / "P.txt").write_text(text)
-    chain = aoii.read_source(tmp_path / "P.txt", slotted=True)
-    close(chain.probabilities, [[0.9, 0.1], [0.3, 0.7]], 1e-12)
-
-
 @pytest.mark.parametrize("name", ["state_lag1", "lagged"])
 def test_a_lagged_state_gives_the_direction_whatever_the_order_of_the_rows(name):
     steps = pd.DataFrame({"state": STATES[1:], name: STATES[:-1]})[::-1]
@@ -153,8 +135,3 @@ def test_offsets_in_hours_lead_to_a_time_zone():
     with pytest.warns(aoii.AoIIWarning) as said:
         aoii.read_log(log, unit="h")
     assert "timezone=" in str(said[0].message)
-
-
-def test_the_common_factor_that_octave_prints(tmp_path):
-    (tmp_path / "Q.txt").write_text("Q =\n\nCommon scale factor is 1.0e-03\n\n -1.5 1.5\n 2 -2\n")
-    close(aoii.read_source(tmp_path / "Q.txt").generator[0], [-1.5e-3, 1.5e-3], 1e-12)

@@ -49,8 +49,8 @@ def _check_labels_come_back(log: StateLog) -> None:
     if len(log.states) > max(log.state.size / 2, np.unique(log.state).size, _FEW_STATES):
         raise LogError(
             f"labels such as {quoted([max(log.states, key=len)[:60]])} hardly come back, so they "
-            "are no states. If each holds a sequence, put commas between its slots; if they are "
-            f"readings, give {option('bins')}"
+            "are no states. If each holds a sequence, give a list of lists, or a file with commas "
+            f"between the slots; if they are readings, give {option('bins')}"
         )
 
 

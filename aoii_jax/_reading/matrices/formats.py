@@ -58,6 +58,9 @@ def _as_csv(frame: Any) -> bytes:
     if not hasattr(frame, "to_csv") or frame.ndim != 2:
         raise InputError("give the path of a file, or a data frame; Source and Chain take arrays")
     named = [str(axis.name) for axis in frame.axes if axis.name is not None]
+    is_counted = frame.index.name is None and frame.index.dtype.kind == "i"
+    if is_counted and frame.shape[1] == len(frame) + 1 and frame.columns[0] not in frame.index:
+        return frame.to_csv(index=False).encode()  # the states are in its first column
     return frame.to_csv(index_label="\\".join(named) if len(named) == 2 else None).encode()
 
 
@@ -101,15 +104,20 @@ def _read_text(text: str, suffix: str, options: Options, axes: Axes) -> Draft | 
         return model_checkers.read_tra(text)
     if re.search(r"[\[{]", start) and (rows := cells.literal_rows(text)):
         found = layouts.readings(rows, ",", ".", options.layout, axes)
-        return {name: partial(_with_comments, read, text) for name, read in found.items()}
+        return {name: partial(_with_titles, read, text) for name, read in found.items()}
     if re.search(r"(?m)^[^#%\n]*?(\d\s*\*\s*[\w.(]*\[+\s*-?\d|\d\s*\]+\)?\s*[*/]\s*\d)", start):
         raise FileFormatError("the matrix has a scale factor; write the numbers in full")
     return layouts.readings(*cells.text_rows(text), options.decimal, options.layout, axes)
 
 
-def _with_comments(read: Callable[[], Draft], code: str) -> Draft:
-    lines = enumerate((re.search("[#%].*", line) for line in code.split("\n")), 1)
-    return read()._replace(titles=[Caption(f"line {k}", own[0], True) for k, own in lines if own])
+def _with_titles(read: Callable[[], Draft], code: str) -> Draft:
+    titles = []
+    for k, line in enumerate(code.split("\n"), 1):
+        if cells.NOTE.match(line):
+            titles.append(Caption(f"line {k}", line.strip(), is_title=True))
+        elif comment := re.search("[#%].*", line):
+            titles.append(Caption(f"line {k}", comment[0], is_comment=True))
+    return read()._replace(titles=titles)
 
 
 def _own_table(text: str, stamp: re.Match[str], decimal: str | None, axes: Axes) -> Draft:

@@ -80,7 +80,11 @@ def _column_names(header: Row | None, rows: list[str], size: int, spaced: bool) 
         is_scale = header and spaced and is_mixed and not rows and says_scale(caption(header))
         return [] if not shared and (is_prose or is_scale) else names
     if header and shared > 1 and not (spaced and set(names[-size:]) == set(rows)):
-        raise FileFormatError(f"line {header.line} does not name each of the {size} columns once")
+        odd = [name for name in names[1:] if name not in rows]
+        cause = f"; there is no row for {quoted(odd)}" if odd else ""
+        raise FileFormatError(
+            f"line {header.line} does not name each of the {size} columns once{cause}"
+        )
     return names if shared > 1 else []  # with a corner of several words
 
 
