@@ -127,7 +127,11 @@ def test_newton_steps_are_taken_only_near_the_optimum():
 @slow
 @quiet
 def test_a_search_whose_ends_refute_each_other_still_gets_a_finer_table():
-    close(aoii.solve(**hard_problem(920, 6, penalised=True)).mean_penalty, 3.6080757e-21, 1e-6)
+    """The table's rounding is near 1e-21 here, so the policy is judged by `evaluate`."""
+    problem = hard_problem(920, 6, penalised=True)
+    best = aoii.solve(**problem)
+    assert best.converged
+    close(aoii.evaluate(problem["Q"], problem["mu"], best).mean_penalty, 1.1536275e-40, 1e-6)
 
 
 def test_two_deep_wells_do_no_worse_than_a_known_policy():
