@@ -56,6 +56,7 @@ def test_a_batch_names_the_source_whose_averages_are_in_doubt(run, tmp_path):
     assert "for 'rare.txt', the averages of 1 of 1 problems rest on a rare event" in printed
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_only_on_its_own_channel(run, monkeypatch):
     np.save("stack.npy", [P, P.T])
     command = "batch stack.npy --success 0.5 0.8 --budget 0.1 --output out.json --json"
