@@ -12,7 +12,7 @@ import numpy as np
 
 from aoii_jax._api.channels import broadcast, cost_of, given_of, mapped, shape_of
 from aoii_jax._api.method import STEPS, Method, budget_or_price
-from aoii_jax._api.outcome import solution_of, warn_if_hardly_charged, warn_if_unresolved
+from aoii_jax._api.outcome import solution_of, warn_if_mostly_unweighted, warn_if_unresolved
 from aoii_jax._api.results import Solution
 from aoii_jax._api.settling import out_of_reach
 from aoii_jax._api.stacks import Stacks
@@ -124,7 +124,7 @@ def solve_batch(
     if not traced:
         _warn_of_rows(parts, batches)
         warn_if_unresolved(result.mean_penalty, result.rate, channel, penalty)
-        warn_if_hardly_charged(result)
+        warn_if_mostly_unweighted(result)
     return result
 
 

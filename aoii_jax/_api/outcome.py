@@ -21,7 +21,8 @@ from aoii_jax._model.text import numbered
 from aoii_jax._smdp.optimum import Optimum
 
 _RESOLVED = 1e-6  # the share of a mean that may be left out without a warning
-_HARDLY_CHARGED = 1e-12  # a mean, over the penalty of a usual error at the largest weight
+# A share of the penalty at the mean AoII and the largest weight. Smaller means have lost digits.
+_LEAST_ACCURATE_MEAN = 1e-12
 
 
 def solution_of(
@@ -79,7 +80,7 @@ def delivered(result: Solution, advice: str = "") -> Solution:
         gap = f" (gap {result.gap:.2g})" if result.lower_bound > 0 else ""
         warn(f"not converged{gap}: {result.message}{advice}")
     warn_if_unresolved(result.mean_penalty, result.rate, channel_of(result.mu), result.penalty)
-    warn_if_hardly_charged(result)
+    warn_if_mostly_unweighted(result)
     return without_idle_draws(result)
 
 
@@ -90,15 +91,18 @@ def without_idle_draws(result: Solution) -> Solution:
     return result
 
 
-def warn_if_hardly_charged(result: Solution) -> None:
-    """A table is accurate for all wrong states together, of which most may have no weight."""
+def warn_if_mostly_unweighted(result: Solution) -> None:
+    """A table's error is relative to the probability of all wrong states.
+
+    If nearly all of that is in states of weight zero, the mean penalty loses digits.
+    """
     if (penalty := result.penalty) is None or penalty.weights is None or penalty.grace == 0:
         return
     weights, mean = penalty.weights, result.mean_penalty
     has_zeros = np.count_nonzero(weights) < weights.size - len(weights)
     height = weights.max() * np.minimum(result.mean_aoii, penalty.cap) ** penalty.power
     has_table = channel_of(result.mu).slots is None
-    if has_zeros and has_table and np.any((mean > 0) & (mean < _HARDLY_CHARGED * height)):
+    if has_zeros and has_table and np.any((mean > 0) & (mean < _LEAST_ACCURATE_MEAN * height)):
         warn(
             "past the grace, nearly all errors have no weight, so only the first digits of so "
             "small a mean penalty are sure; evaluate gives the others"

@@ -27,11 +27,11 @@ def out_of_reach(times: Value, generators: Floats, source: Integers | int = 0) -
 
 
 def warn_if_unsettled(
-    times: Value, generator: Floats, subject: str = "the averages", start_is_said: bool = False
+    times: Value, generator: Floats, subject: str = "the averages", warned_of_start: bool = False
 ) -> None:
     """For one policy, or for the rows of a frontier."""
     ratios = out_of_reach(times, generator[None])
-    ratios = np.where(start_is_said & (ratios > _NEVER), 0.0, ratios)
+    ratios = np.where(warned_of_start & (ratios > _NEVER), 0.0, ratios)
     if not ratios.any():
         return
     subject += f" of rows {np.flatnonzero(ratios).tolist()}" if np.ndim(times) else ""

@@ -157,7 +157,7 @@ def _solve(
             return result
         if doubt := channel.start_dependence(how.policy, given.matrix):
             warn(doubt)
-        warn_if_unsettled(best.settling_time, given.generator, start_is_said=bool(doubt))
+        warn_if_unsettled(best.settling_time, given.generator, warned_of_start=bool(doubt))
         return delivered(result, _per_estimate_figure(given, how, task, result))
 
 

@@ -20,7 +20,7 @@ from aoii_jax._numerics.m_matrix import off_diagonal
 
 # Rows are held to relative accuracy until this much of them is left.
 _FLOOR = 1e-8
-_LEAST_CHARGED = 1e-5  # the share of a row, by weight, that still has its digits
+_LEAST_WEIGHTED_SHARE = 1e-5  # of a row; a smaller weighted sum loses digits
 _LEVELS = (16, 16)
 
 
@@ -76,9 +76,9 @@ def cross_all(problem: Problem, x: Matrix, spans: Vector, decay: Vector) -> Cros
     first = _Sweep(panel.StepControl.zero(), x, moments, jnp.ones(n, bool))
     end = bounded_while(live, step, first, _LEVELS)
     redo = end.open | (end.x.sum(1) < floor[:, 0])
-    if problem.cost is not None:  # the error is held to a whole row, and not to what is charged
+    if problem.cost is not None:  # a panel's error is relative to a row's sum, without weights
         weights = problem.weights[0]
-        redo |= (end.x * weights).sum(1) < _LEAST_CHARGED * end.x.sum(1) * weights.max(1)
+        redo |= (end.x * weights).sum(1) < _LEAST_WEIGHTED_SHARE * end.x.sum(1) * weights.max(1)
     return redo_rows(
         lambda j: exponential.cross(problem, x, spans, decay, j),
         redo,

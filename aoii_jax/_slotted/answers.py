@@ -40,7 +40,10 @@ _SAME_RATE = 1e-14  # a round budget is often the very rate of a policy, but for
 
 
 def up_to_rounding(finish: Finish, problem: Problem, goal: Goal, progress: Progress) -> Optimum:
-    """A policy whose rate is the budget keeps it. If that has no penalty, nothing is mixed in."""
+    """`finish`, for which a rate that exceeds the budget only by rounding is within it.
+
+    If such a policy has a mean of zero it is the answer, since any mixture would be worse.
+    """
     loose = goal._replace(amount=goal.amount * jnp.where(goal.priced, 1.0, 1 + _SAME_RATE))
     search, over = progress.search, progress.search.bracket.over
     is_free = over.known & (over.mean == 0) & (over.rate <= loose.budget)

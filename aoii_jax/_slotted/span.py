@@ -55,8 +55,8 @@ def break_even(size: Value, blocks: int, width: Value) -> Value:
 
 
 class _Digits(NamedTuple):
-    span: Span  # as long as the lowest digit that is left is worth
-    left: Scalar  # slots, in such spans
+    span: Span  # of 2^k slots, at the binary digit k
+    left: Scalar  # the count without its k lowest digits
     state: Any
 
 

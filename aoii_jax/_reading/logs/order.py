@@ -58,7 +58,7 @@ def runs_backward(
                 if is_time or column not in ignored or own.iloc[0] > own.iloc[-1]:
                     warn(f"the column {name} may hold times, which cannot be read, and {_AS_GIVEN}")
                 continue
-            is_time = values.min() >= FIRST_YEAR  # other labels may count down to a day
+            is_time = values.min() >= FIRST_YEAR  # without a year, T-3 to T-1 may be in order
             if column not in ignored:
                 _mention_gaps(name, values, devices)
         steps = pd.Series(values).groupby(devices).diff()

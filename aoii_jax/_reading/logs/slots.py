@@ -45,7 +45,7 @@ def read_steps(log: Any, options: dict[str, Any]) -> Steps:
 
 
 def _check_labels_come_back(log: StateLog) -> None:
-    """A state that is never left would be refused in any case, but for a lesser cause."""
+    """Only a log with a state that is never left fails here; `fit` would call that absorbing."""
     if len(log.states) > max(log.state.size / 2, np.unique(log.state).size, _FEW_STATES):
         raise LogError(
             f"labels such as {quoted([max(log.states, key=len)[:60]])} hardly come back, so they "

@@ -58,8 +58,8 @@ def _as_csv(frame: Any) -> bytes:
     if not hasattr(frame, "to_csv") or frame.ndim != 2:
         raise InputError("give the path of a file, or a data frame; Source and Chain take arrays")
     named = [str(axis.name) for axis in frame.axes if axis.name is not None]
-    is_counted = frame.index.name is None and frame.index.dtype.kind == "i"
-    if is_counted and frame.shape[1] == len(frame) + 1 and frame.columns[0] not in frame.index:
+    has_row_numbers = frame.index.name is None and frame.index.dtype.kind == "i"
+    if has_row_numbers and frame.shape[1] == len(frame) + 1 and frame.columns[0] not in frame.index:
         return frame.to_csv(index=False).encode()  # the states are in its first column
     return frame.to_csv(index_label="\\".join(named) if len(named) == 2 else None).encode()
 

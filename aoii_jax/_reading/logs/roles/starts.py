@@ -142,16 +142,16 @@ def likeliest(found: list[Moment], head: pd.DataFrame, options: Options) -> list
         """The lower the likelier. On a tie, a calendar time goes before a number."""
         column, named = moment[0], _RANKS.get(hint(moment), len(_RANKS))
         if moment in finer:
-            return named, False
+            return named, 0
         if moment in dated:  # a day is too coarse if it has several rows, or a better time
             better = any(hint(other) in ("time", "start") for other in finer)
-            return named + _COARSE * bool(finer and (better or column.distinct < len(head))), False
+            return named + _COARSE * bool(finer and (better or column.distinct < len(head))), 0
         if column.kind == Kind.CLOCK and not dated:
-            return named, False
+            return named, 0
         if hint(moment) in ("time", "start") and (
             not rivals or is_ordered(head[column.place], options)
         ):
-            return named, True
+            return named, 1
         if may_count_time(column, head, options):
             return _LAST + named, 0
         # The times of several devices come back, but unlike a measurement they are in order.

@@ -42,8 +42,8 @@ def check_zones(unused: list[Column], head: pd.DataFrame) -> None:
         cells = times.as_text(kinds.sample(head[column.place]))
         offsets = pd.to_numeric(head[column.place], errors="coerce").unique()
         # An hour in minutes or seconds. Any flag changes by 1, so hours need the name too.
-        hours = (60, 3600, 1) if {"offset", "utc"} & set(words(column.name)) else (60, 3600)
-        is_summer_time = offsets.size == 2 and np.ptp(offsets) in hours
+        one_hour = (60, 3600, 1) if {"offset", "utc"} & set(words(column.name)) else (60, 3600)
+        is_summer_time = offsets.size == 2 and np.ptp(offsets) in one_hour
         if is_summer_time or (column.distinct > 1 and cells.str.fullmatch(ZONE).all()):
             warn(
                 f"the column {quoted([column.name])} may hold time zones, which were not applied; "
